@@ -11,6 +11,7 @@ from numba.extending import get_cython_function_address
 from pymc_intrepid.model.native.tensors import Tensors
 
 _ROUTINES = {"blas": ["dgemm", "dgemv", "dtrsm", "dtrsv"], "lapack": ["dgetrf", "dgetrs", "dpotrf"]}
+_NOT_CAPTURED = "captures(none)" if llvmlite.binding.llvm_version_info >= (21,) else "nocapture"
 
 # Code refers to them by name, so that it can be cached.
 for _library, _names in _ROUTINES.items():
@@ -32,5 +33,5 @@ def call(code: Tensors, name: str, *arguments: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
     function = cgutils.get_or_insert_function(code.builder.module, kind, f"intrepid_{name}")
     for parameter in function.args:
-        parameter.add_attribute("captures(none)")  # Or later loops would have to allow for aliases.
+        parameter.add_attribute(_NOT_CAPTURED)  # Or later loops would have to allow for aliases.
     code.builder.call(function, pointers)
