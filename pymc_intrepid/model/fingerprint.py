@@ -146,9 +146,10 @@ def _described_graph(outputs: Sequence[Any], inputs: Mapping[Any, Any]) -> str:
 
 def fingerprint(outputs: Sequence[Any], inputs: Mapping[Any, Any], settings: Any) -> str | None:
     """`inputs` says where each input comes from, and `settings` holds all else that shapes the code."""
-    flags = [getattr(pytensor.config, flag) for flag in _FLAGS] + [numba_is_default()]
+    flags = [getattr(pytensor.config, flag, None) for flag in _FLAGS] + [numba_is_default()]
+    flags.append(scipy.show_config("dicts")["Build Dependencies"]["blas"])  # Builds differ in their integers.
     try:
         text = repr((_software(), flags, _described(settings), _described_graph(outputs, inputs)))
-    except _UnknownError:
+    except (_UnknownError, ImportError, AttributeError):  # The last two, in a version that was not tested.
         return None
     return hashlib.sha256(text.encode()).hexdigest()[:40]

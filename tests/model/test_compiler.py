@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import scipy
 from pytensor.compile.ops import wrap_py
 from scipy import stats
 
@@ -109,3 +110,16 @@ def test_compile_kwargs(options):
     density = density_with(lambda x: pm.logp(pm.Normal.dist(0, 2), x), compile_kwargs=options)
     assert at_ones(density) == pytest.approx(2 * stats.norm.logpdf(1, 0, 2))
     assert density._through_python == bool(options["mode"])
+
+
+def test_code_for_a_lapack_of_32_bit_integers_is_neither_written_nor_loaded_for_one_of_64(monkeypatch):
+    def log_determinant(x):
+        return 2 * pt.log(pt.diag(pt.linalg.cholesky(np.eye(20) + x[0] * np.ones((20, 20))))).sum()
+
+    narrow = density_with(log_determinant)._programs[LIKELIHOOD]
+    compiler.compile_natively(narrow, None)
+    monkeypatch.setitem(scipy.show_config("dicts")["Build Dependencies"]["blas"], "cython blas ilp64", True)
+    density = density_with(log_determinant, compile_kwargs={"mode": "FAST_COMPILE"})
+    assert density._programs[LIKELIHOOD].fingerprint != narrow.fingerprint
+    with pytest.raises(UnsupportedError, match="64-bit"):
+        compiler.compile_natively(density._programs[LIKELIHOOD], None)

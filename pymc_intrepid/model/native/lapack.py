@@ -4,10 +4,12 @@ from typing import Any
 
 import llvmlite.binding
 import numpy as np
+import scipy
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
+from pymc_intrepid.model.native.scalars import UnsupportedError
 from pymc_intrepid.model.native.tensors import Tensors
 
 _ROUTINES = {"blas": ["dgemm", "dgemv", "dtrsm", "dtrsv"], "lapack": ["dgetrf", "dgetrs", "dpotrf"]}
@@ -20,8 +22,15 @@ for _library, _names in _ROUTINES.items():
         llvmlite.binding.add_symbol(f"intrepid_{_name}", _address)
 
 
+def has_wide_integers() -> bool:
+    """Whether SciPy's routines take 64-bit integers. Given 32-bit ones, they would write outside their arrays."""
+    return bool(scipy.show_config("dicts")["Build Dependencies"]["blas"].get("cython blas ilp64"))
+
+
 def call(code: Tensors, name: str, *arguments: Any) -> None:
     """Each argument is a pointer, or a letter or number to pass by reference."""
+    if has_wide_integers():
+        raise UnsupportedError("a LAPACK with 64-bit integers")
     pointers = []
     for argument in arguments:
         if isinstance(argument, str):
