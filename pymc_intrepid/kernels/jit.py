@@ -14,18 +14,17 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from pymc_intrepid.internals import WITHOUT_RUNTIME, LinkedOnly, SelfContained, cache_on_disk, ignore_literals
+from pymc_intrepid.internals import LINKED_ONLY, SELF_CONTAINED, cache_on_disk, ignore_literals, jit_options
 from pymc_intrepid.sources import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {**WITHOUT_RUNTIME, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", **jit_options(_nrt=False, no_cfunc_wrapper=True)}
+_INNER = {**_OPTIONS, **LINKED_ONLY, **jit_options(no_cpython_wrapper=True)}
 
 
 def _inner(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=LinkedOnly, **_OPTIONS, **options)(
-        function
-    )
+    dispatcher = numba.njit(**_INNER, **options)(function)
     ignore_literals(dispatcher)
     return cast(Function, dispatcher)
 
@@ -50,12 +49,12 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A small kernel on the hot path, where passing its arguments would cost as much as its work."""
-    return _inner(function, forceinline=True)
+    return _inner(function, **jit_options(forceinline=True))
 
 
 def summation(function: Function) -> Function:
     """A small kernel whose sums may be reordered, so that they use vector instructions."""
-    return _inner(function, forceinline=True, fastmath={"reassoc"})
+    return _inner(function, fastmath={"reassoc"}, **jit_options(forceinline=True))
 
 
 def entry_point(function: Function) -> Function:
@@ -63,6 +62,6 @@ def entry_point(function: Function) -> Function:
     # Numba's cache watches only the function's own file. The name is part of the cache's key,
     # so a digest in it also catches edits to callees.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
-    dispatcher = numba.njit(pipeline_class=SelfContained, **_OPTIONS)(function)
+    dispatcher = numba.njit(**SELF_CONTAINED, **_OPTIONS)(function)
     cache_on_disk(dispatcher, _announce_compiling)
     return cast(Function, dispatcher)

@@ -11,13 +11,16 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
 from pytensor.graph.traversal import toposort
-from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.extra_ops import CumOp
 
 
+def is_numba(mode: Any) -> bool:
+    return isinstance(get_mode(mode).linker, type(get_mode("NUMBA").linker))
+
+
 def numba_is_default() -> bool:
-    return isinstance(get_mode(None).linker, NumbaLinker)
+    return is_numba(None)
 
 
 def outgrows_its_type(node: Any) -> bool:

@@ -15,17 +15,18 @@ import pytensor
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
-from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_intrepid.internals import (
-    SelfContained,
+    SELF_CONTAINED,
     cache_on_disk,
     function_from_source,
+    jit_options,
+    must_use_pytensor,
     save_to_disk,
     use_unique_symbols,
 )
 from pymc_intrepid.kernels.target import address_of
-from pymc_intrepid.model.backends import numba_is_default, outgrows_its_type
+from pymc_intrepid.model.backends import is_numba, numba_is_default, outgrows_its_type
 from pymc_intrepid.model.black_box import all_nodes, call_handle, guards_a_black_box, guards_a_failure
 from pymc_intrepid.model.fingerprint import fingerprint
 from pymc_intrepid.model.interpreter import (
@@ -81,8 +82,9 @@ def _entry(key: str | None, cache: bool = True, **body: Any) -> Any:
     name = f"intrepid_{key or uuid.uuid4().hex}"
     source = f"def {name}(position, data, out): return body(position, data, out)"
     function = function_from_source(source, name, {"__name__": __name__, **body}, key)
-    options = {"no_cfunc_wrapper": True, "no_cpython_wrapper": True, "pipeline_class": SelfContained}
-    entry = numba.njit(**options)(function)
+    entry = numba.njit(**SELF_CONTAINED, **jit_options(no_cfunc_wrapper=True, no_cpython_wrapper=True))(
+        function
+    )
     if cache and key is not None and pytensor.config.numba__cache:
         cache_on_disk(entry)
     return entry
@@ -95,9 +97,6 @@ def _loaded(key: str | None, constants: Sequence[Any] = ()) -> Compiled | None:
     try:
         return Compiled(entry, address_of(entry), constants)
     except numba.TypingError:  # On a miss, Numba stops at the missing body.
-        return None
-    except Exception:
-        entry.recompile()  # This clears a damaged file.
         return None
 
 
@@ -210,16 +209,17 @@ def _with_pytensor(program: Program, options: Mapping[str, Any]) -> Compiled:
 
 
 def _built(program: Program, options: Mapping[str, Any]) -> Compiled:
-    if "mode" in options and not isinstance(get_mode(options["mode"]).linker, NumbaLinker):
+    if "mode" in options and not is_numba(options["mode"]):
         return _with_pytensor(program, options)
     if "mode" not in options and guards_a_black_box([program.log_density]):
         return _with_pytensor(program, options)  # Only its virtual machine is lazy in every case.
-    try:
-        with warnings.catch_warnings(action="ignore"), without_c_compiler():
-            return _with_numba(program, options)
-    except Exception:
-        if program.role == GRADIENT:
-            raise
+    if not must_use_pytensor():
+        try:
+            with warnings.catch_warnings(action="ignore"), without_c_compiler():
+                return _with_numba(program, options)
+        except Exception:
+            if program.role == GRADIENT:
+                raise
     return _with_pytensor(program, {name: value for name, value in options.items() if name != "mode"})
 
 

@@ -4,7 +4,11 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_intrepid.internals import private
+
+RNGConsumerOp = private("pytensor.tensor.random.op:RNGConsumerOp", RandomVariable)
 
 
 def is_conditional(op: Any) -> bool:

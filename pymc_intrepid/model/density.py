@@ -11,6 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.model import modelcontext
 
+from pymc_intrepid.internals import must_use_pytensor, warn_of_missing_names
 from pymc_intrepid.model import terms
 from pymc_intrepid.model.audit import MismatchError, audit
 from pymc_intrepid.model.binding import Binding
@@ -104,7 +105,9 @@ class Density:
         self._audited_data: list[Any] | None = None
         # Compile now, so that forked workers inherit the code.
         self._through_python = any(code.function for code in self._compiled(gradient=False).values())
-        if self._through_python and "mode" not in self._options and not guards_a_black_box(self.terms):
+        warn_of_missing_names()
+        expected = "mode" in self._options or guards_a_black_box(self.terms) or must_use_pytensor()
+        if self._through_python and not expected:
             warnings.warn(
                 "Numba cannot compile this model, so it is evaluated by PyTensor's own function. The results "
                 "are the same, but each evaluation costs about 20 µs more, which makes a small model up to "

@@ -15,7 +15,6 @@ import numpy as np
 import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
@@ -28,7 +27,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 from pytensor.tensor.type import DenseTensorType
 
-from pymc_intrepid.internals import blas_left_unsettled
+from pymc_intrepid.internals import c_compiler_hidden
 from pymc_intrepid.model.backends import numba_is_default, outgrows_its_type, with_portable_division
 from pymc_intrepid.model.conditionals import branches, is_conditional, unconditional_nodes
 
@@ -42,8 +41,7 @@ _UFUNCS = {ps.Add: np.add, ps.Mul: np.multiply}
 @contextmanager
 def without_c_compiler() -> Iterator[None]:
     """PyTensor 2 would otherwise spend seconds on it, looking for BLAS or folding a constant."""
-    # Left to think that there is no BLAS, PyTensor would slow the user's own code.
-    with PYTENSOR_LOCK, pytensor.config.change_flags(cxx=""), blas_left_unsettled(pytensor.config):
+    with PYTENSOR_LOCK, c_compiler_hidden(pytensor.config):
         yield
 
 
@@ -182,7 +180,7 @@ class Interpreter:
             return [inputs[0], self._draw(node, inputs[1][0], inputs[2:])]
         if type(op).__name__ in ("TensorFromXTensor", "XTensorFromTensor"):
             return list(inputs)
-        if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+        if getattr(op, "can_be_replaced_by_ninf", False):
             valid = functools.reduce(np.logical_and, inputs[1:])
             return [np.where(np.reshape(valid, (-1, *[1] * (np.ndim(inputs[0]) - 1))), inputs[0], -np.inf)]
         if all(isinstance(value, np.ndarray) for value in inputs):

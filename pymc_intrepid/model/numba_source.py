@@ -10,12 +10,18 @@ import numpy as np
 import pytensor
 from numba import types
 from numba.extending import intrinsic
-from pytensor.link.numba.dispatch import basic as dispatch
+from pytensor.link.numba.dispatch import numba_funcify
 
-from pymc_intrepid.internals import function_from_source
+from pymc_intrepid.internals import function_from_source, private
 from pymc_intrepid.model.black_box import PythonCall, call_handle
 from pymc_intrepid.model.forward import Forward, forward_pass
 from pymc_intrepid.model.program import Argument
+
+# If one of these is missing, importing this module or using it raises, and PyTensor's function takes over.
+_register, _numba_type, _njit = (
+    private(f"pytensor.link.numba.dispatch.basic:{name}")
+    for name in ("register_funcify_and_cache_key", "get_numba_type", "numba_njit")
+)
 
 
 @contextmanager
@@ -45,7 +51,7 @@ def _defined(lines: Sequence[str], name: str, **names: Any) -> Any:
     return function_from_source("\n    ".join(lines), name, namespace | {"__name__": __name__})
 
 
-@dispatch.register_funcify_and_cache_key(PythonCall)
+@_register(PythonCall)
 def _python_call(op: PythonCall, node: Any, **options: Any) -> tuple[Any, None]:
     arguments = ", ".join(f"x{index}" for index in range(len(node.inputs)))
     lines = [
@@ -54,11 +60,11 @@ def _python_call(op: PythonCall, node: Any, **options: Any) -> tuple[Any, None]:
         f"    results = call_handle({arguments})",
         "return results[0]" if len(node.outputs) == 1 else "return results",
     ]
-    result_type = types.Tuple([dispatch.get_numba_type(kind, layout="C") for kind in op.output_types])
-    return dispatch.numba_njit(_defined(lines, "python_call", result_type=result_type)), None
+    result_type = types.Tuple([_numba_type(kind, layout="C") for kind in op.output_types])
+    return _njit(_defined(lines, "python_call", result_type=result_type)), None
 
 
-@dispatch.register_funcify_and_cache_key(Forward)
+@_register(Forward)
 def _forward(op: Forward, node: Any, **options: Any) -> tuple[Any, None]:
     return numba.njit(forward_pass), None
 
@@ -76,7 +82,7 @@ def numba_body(graph: Any, arguments: Sequence[Argument], results: Sequence[Argu
     # PyTensor's cache would compile every Op a second time, inside a wrapper. Fastmath would make 49 / 49
     # less than 1.
     with pytensor.config.change_flags(numba__cache=False, numba__fastmath=False):
-        function = dispatch.numba_funcify(graph, fgraph_name="log_density")
+        function = numba_funcify(graph, fgraph_name="log_density")
     lines = [
         "def body(position, data, out):",
         f"table = data[{role}]",
@@ -89,4 +95,4 @@ def numba_body(graph: Any, arguments: Sequence[Argument], results: Sequence[Argu
         else:
             lines.append(f"out[{argument.offset}] = results[{index}].item()")
     lines.append("return results[0].item()")
-    return dispatch.numba_njit(_defined(lines, "body", function=function))
+    return _njit(_defined(lines, "body", function=function))

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.abstract import MeasurableOp
 from pymc.model import Model
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.internals import private
 from pymc_intrepid.kernels.contours import normal_parent, normal_parent_data
 from pymc_intrepid.kernels.explore import PRIOR
 from pymc_intrepid.kernels.target import address_of, log_densities
@@ -22,6 +22,7 @@ from pymc_intrepid.numeric_settings import per_coordinate
 from pymc_intrepid.parents import NormalParent, UniformParent
 
 _PROBE_DRAWS = 256
+MeasurableOp = private("pymc.logprob.abstract:MeasurableOp", object)
 
 
 class ParentSource(ABC):

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import equal_computations
@@ -17,6 +16,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scalar import ScalarType
 from pytensor.tensor.type import DenseTensorType
 
+from pymc_intrepid.internals import private
 from pymc_intrepid.kernels.target import CANCELLED_SHARE, COARSE_PRIOR
 from pymc_intrepid.model.backends import with_portable_division
 from pymc_intrepid.model.black_box import (
@@ -38,6 +38,7 @@ from pymc_intrepid.model.layout import Layout, Point, integer_limits
 # A program of the last role writes out a vector of terms, and has a table of data to itself.
 PRIOR, LIKELIHOOD, GRADIENT, TERMS = range(4)
 _SPARSE_PARTS = ("data", "indices", "indptr")
+rewrite_pregrad = private("pymc.pytensorf:rewrite_pregrad", list)
 
 
 class Argument(NamedTuple):

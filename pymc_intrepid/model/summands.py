@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Sum
@@ -52,7 +51,7 @@ def _split(term: Any, check_bounds: bool, depth: int) -> list[Any]:
     if term.owner is None or depth > _DEEPEST:
         return [term]
     op, inputs, kind = term.owner.op, term.owner.inputs, _scalar_kind(term)
-    if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+    if getattr(op, "can_be_replaced_by_ninf", False):
         conditions = [x for whole in inputs[1:] for x in _conditions(whole)] if check_bounds else []
         return [*parts_of(inputs[0]), *(pt.switch(x, 0.0, -np.inf) for x in conditions)]
     if isinstance(op, Sum | DimShuffle | SpecifyShape | Reshape):

@@ -5,20 +5,22 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.custom import CustomSymbolicDistRV
-from pymc.initial_point import make_initial_point_expression
-from pymc.logprob.transforms import CircularTransform
+from pymc.distributions.transforms import circular
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
-from pytensor.tensor.basic import infer_static_shape
-from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
 
+from pymc_intrepid.internals import private
 from pymc_intrepid.model.black_box import all_ops, has_black_box
+from pymc_intrepid.model.conditionals import RNGConsumerOp
 from pymc_intrepid.model.interpreter import Interpreter, is_named_tensor, plain_tensors
 from pymc_intrepid.model.layout import Values
 from pymc_intrepid.model.summands import total
+
+CustomSymbolicDistRV = private("pymc.distributions.custom:CustomSymbolicDistRV", ())
+make_initial_point_expression = private("pymc.initial_point:make_initial_point_expression")
+infer_static_shape = private("pytensor.tensor.basic:infer_static_shape", lambda shape: (shape, [None]))
 
 _WITH_ATOMS = ("CensoredRV", "_HurdleRV", "DiracDeltaRV")
 _FLATTENING = ("Clip", "Maximum", "Minimum", "Round", "Floor", "Ceil")
@@ -145,6 +147,8 @@ def log_terms(model: Any, likelihood: Any = None) -> tuple[dict[Any, Any], list[
 
 def starting_point(model: Any) -> Values:
     """Like `model.initial_point()`, but repeatable, quicker, and with 0 for what needs a black box."""
+    if make_initial_point_expression is None:
+        return dict(model.initial_point(0))
     expressions = plain_tensors(
         make_initial_point_expression(
             free_rvs=model.free_RVs,
@@ -175,7 +179,7 @@ def links(transform: Any) -> list[Any]:
 
 
 def is_circular(model: Any, value: Any) -> bool:
-    return isinstance(links(model.rvs_to_transforms[model.values_to_rvs[value]])[-1], CircularTransform)
+    return isinstance(links(model.rvs_to_transforms[model.values_to_rvs[value]])[-1], type(circular))
 
 
 def shared_variables(graphs: Sequence[Any]) -> list[Any]:

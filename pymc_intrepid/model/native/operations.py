@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pytensor.tensor.subtensor import indices_from_subtensor
 
+from pymc_intrepid.internals import private
 from pymc_intrepid.model.backends import numba_is_default, outgrows_its_type
 from pymc_intrepid.model.native import linear_algebra, recursions
 from pymc_intrepid.model.native.scalars import UnsupportedError, working_type
@@ -21,6 +21,7 @@ from pymc_intrepid.model.native.tensors import (
 )
 
 _STRANDS = 8
+indices_from_subtensor = private("pytensor.tensor.subtensor:indices_from_subtensor")
 
 
 def _known(*values: Any) -> list[Any]:

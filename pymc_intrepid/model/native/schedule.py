@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.math import Sum
@@ -89,4 +89,4 @@ def _check_after_summing(graph: Any, node: Any) -> list[Any] | None:
     return [pt.switch(valid.dimshuffle(()), node.op(values), np.array(-np.inf, node.outputs[0].dtype))]
 
 
-checks_after_sums = in2out(_check_after_summing)
+checks_after_sums = WalkingGraphRewriter(_check_after_summing)
