@@ -3,10 +3,12 @@
 That is C under PyMC 5, and Numba under PyMC 6.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
@@ -39,13 +41,23 @@ def _division(node: Any) -> Any:
     dtype = node.outputs[0].dtype
     if dtype in ("int8", "int16", "int32"):  # In Numba, -128 // -1 would end the process.
         return lambda x, y: node.op(x.astype("int64"), y.astype("int64")).astype(dtype)
-    if "float" in dtype and isinstance(scalar_op, ps.IntDiv) and not numba_is_default():
-        return lambda x, y: _floor_division_in_c(x.astype(dtype), y.astype(dtype))
+    if "float" in dtype and isinstance(scalar_op, ps.IntDiv):
+        if not numba_is_default():
+            return lambda x, y: _floor_division_in_c(x.astype(dtype), y.astype(dtype))
+        if _numba_floors_the_quotient():
+            return lambda x, y: pt.floor(x.astype(dtype) / y.astype(dtype))
     return None
 
 
+@functools.cache
+def _numba_floors_the_quotient() -> bool:
+    """Whether PyTensor's Numba backend makes 1 // 0.1 ten, as it does before version 3.4."""
+    x, y = pt.dscalars("x", "y")
+    return bool(pytensor.function([x, y], x // y, mode="NUMBA")(1.0, 0.1) == 10)
+
+
 def _floor_division_in_c(x: Any, y: Any) -> Any:
-    """It makes 1 // 0.1 ten, where NumPy and Numba make it nine."""
+    """It makes 1 // 0.1 ten, where NumPy makes it nine."""
     whole = pt.floor(abs(x) / abs(y))
     negative = -whole - pt.neq(abs(x) % abs(y), 0)
     return pt.switch(pt.eq(y, 0), x / y, pt.switch(pt.eq(x < 0, y < 0), whole, negative))

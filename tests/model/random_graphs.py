@@ -11,6 +11,7 @@ import numpy as np
 import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from packaging.version import Version
 
 from pymc_intrepid.model.black_box import all_nodes
 
@@ -90,8 +91,8 @@ def _index(rng, x, y):
 
 
 def _cast(x, dtype):
-    # Out of range, C leaves a float's cast undefined, and PyTensor 2's Python refuses an integer's.
-    if "int" in dtype and ("float" in x.dtype or pytensor.__version__ < "3"):
+    # Out of range, C leaves a float's cast undefined, and before 3.3 PyTensor's Python refuses an integer's.
+    if "int" in dtype and ("float" in x.dtype or Version(pytensor.__version__) < Version("3.3")):
         x = pt.switch(abs(1.0 * x) < 100, abs(x) if "uint" in dtype else x, 1)
     return x.astype(dtype)
 

@@ -50,10 +50,13 @@ def test_a_division_is_exact_where_its_last_bit_matters(potential, expected):
 def test_whole_division_follows_the_default_backend():
     whole, real = pytensor.shared(np.array([-128, -1], "int8")), pytensor.shared(np.array([1.0, 0.1]))
     density = density_with(lambda x: x[0] * (whole[0] // whole[1]) + x[1] * (real[0] // real[1]))
-    assert values_at(density, np.eye(2)) == [-128, 9 if numba_is_default() else 10]
+    x, y = pt.dscalars("x", "y")
+    quotient = pytensor.function([x, y], x // y)(1.0, 0.1)  # Nine or ten, by backend and version.
+    assert values_at(density, np.eye(2)) == [-128, quotient]
+    assert evaluate_rows([x // y], {x: np.ones(1), y: np.full(1, 0.1)}) == [quotient]
     whole.set_value(np.array([1, 0], "int8"))
     with contextlib.nullcontext() if numba_is_default() else pytest.raises(ZeroDivisionError):
-        assert values_at(density, np.eye(2)) == [0, 9]
+        assert values_at(density, np.eye(2)) == [0, quotient]
 
 
 def test_a_running_sum_of_comparisons_follows_the_default_backend():
