@@ -1,18 +1,18 @@
 """The PyMC step: its hooks, its stats and its columns in the progress bar."""
 
 import os
-import sys
+import pickle
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
-from pymc.blocking import RaveledVars
+import pytensor
+from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.model import modelcontext
 from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.arraystep import ArrayStepShared
-from pymc.step_methods.compound import Competence, CompoundStep, StepMethodState
+from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 from rich.progress import TextColumn
@@ -25,8 +25,8 @@ from pymc_intrepid.diagnostics import SAVED_WARNINGS
 from pymc_intrepid.model.audit import MismatchError
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.discrete import is_discrete
-from pymc_intrepid.model.layout import Layout, Point
-from pymc_intrepid.model.terms import chosen_variables, listed
+from pymc_intrepid.model.layout import Point
+from pymc_intrepid.model.terms import chosen_variables, listed, without_own_steps
 from pymc_intrepid.model_setup import BoundLandscape, Setup, measured_call_time
 from pymc_intrepid.numeric_settings import number, numbers, optional_count, per_coordinate
 from pymc_intrepid.proposals import AngularProposal, RadialProposal
@@ -46,35 +46,9 @@ class _State(StepMethodState):
     """PyMC copies the step's attributes of these names."""
 
     tune: bool
-    _chain: Chain | None
+    _saved_chain: bytes
     _planned_draws: int | None
     _returned: list[bytes]
-
-
-class _StatsDtypes:
-    """A step's `stats_dtypes`, which within a `CompoundStep` leave `diverging` to the other steps.
-
-    PyMC stacks a stat that several steps share, which would change the shape of NUTS's. It does not tell a step that
-    it has company, so only the caller shows that.
-    """
-
-    def __get__(self, step: Any, owner: type) -> list[dict[str, Any]]:
-        if step is None:
-            return []
-        begin_run()  # PyMC reads this as it sets up a run's traces, or the run's `CompoundStep`.
-        step._compound = isinstance(sys._getframe(1).f_locals.get("self"), CompoundStep)
-        if step._compound and len(sys._getframe(1).f_locals["self"].methods) > 1:
-            step._make_room()
-        return [
-            {
-                name: dtype
-                for name, dtype in step._stats_dtypes[0].items()
-                if not (step._compound and name == "diverging")
-            }
-        ]
-
-    def __set__(self, step: Any, dtypes: list[dict[str, Any]]) -> None:
-        step._stats_dtypes, step._compound = dtypes, False
 
 
 def _variables(model: Any, chosen: Any, options: Mapping[str, Any]) -> list[Any]:
@@ -82,8 +56,10 @@ def _variables(model: Any, chosen: Any, options: Mapping[str, Any]) -> list[Any]
     described = options.get("contours", "auto") != "auto" or any(
         options.get(name) is not None for name in ("parent", "anchor", "radial", "_scale")
     )
-    every = chosen is None and not described and options.get("blocked", True) is not False
-    return chosen_variables(model, model.value_vars if every else chosen)
+    if chosen is None:
+        every = not described and options.get("blocked", True) is not False
+        chosen = without_own_steps(model, model.value_vars if every else model.continuous_value_vars)
+    return chosen_variables(model, chosen)
 
 
 class IntrepidMetropolis(ArrayStepShared):
@@ -96,8 +72,8 @@ class IntrepidMetropolis(ArrayStepShared):
     Parameters
     ----------
     vars
-        The variables to sample: by default all free ones. Discrete ones are left to PyMC's own steps if other
-        steps are listed beside this one, or if `parent`, `anchor`, `contours` or `radial` is set.
+        The variables to sample: by default all free ones but those with a step of their own, such as BART.
+        Discrete ones are left to PyMC's own steps if `parent`, `anchor`, `contours` or `radial` is set.
     beta
         The share of transitions that are exploration moves.
     parent
@@ -119,9 +95,8 @@ class IntrepidMetropolis(ArrayStepShared):
 
     name = "intrepid"
     default_blocked = True
-    stats_dtypes = _StatsDtypes()
     _state_class = _State
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+    stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012
         **{name: (dtype, []) for name, dtype in STATS.items()},
         SAVED_WARNINGS: (np.int64, []),
         "warning": (SamplerWarning, None),
@@ -166,20 +141,21 @@ class IntrepidMetropolis(ArrayStepShared):
                 f"The published chain cannot sample the discrete {listed(discrete)}. Use `IntrepidMetropolis()`, "
                 "or leave discrete variables out of `vars`, and `pm.sample` gives them to PyMC's own steps."
             )
-        super().__init__(chosen, {}, blocked=blocked, rng=rng)
-        self._density_options = {"initial_point": initial_point, "compile_kwargs": compile_kwargs}
-        self._took_all = vars is None
-        self._take(model, chosen, Settings(beta, transitions, _scale), scouts, exploration)
-
-    def _take(
-        self, model: Any, chosen: list[Any], settings: Settings, scouts: int | None, exploration: Any
-    ) -> None:
-        density = Density(model, chosen, summing=True, **self._density_options)
-        tuned = settings.scale is None
-        scale = None if tuned else per_coordinate("scale", settings.scale, density.layout.size)
-        settings = replace(settings, scale=scale, others=density.others)
-        self._setup = Setup(density, settings, scouts, symmetries=tuned and not density.others, **exploration)
-        self._vars, self.var_names = chosen, tuple(value.name for value in chosen)
+        density = Density(
+            model, chosen, summing=True, initial_point=initial_point, compile_kwargs=compile_kwargs
+        )
+        others = [value for value in model.value_vars if value not in chosen]
+        shared = {value: pytensor.shared(density.initial_point[value.name], value.name) for value in others}
+        super().__init__(chosen, shared, blocked=blocked, rng=rng)
+        if others:
+            # PyMC stacks a stat that several steps declare, which would change the shape of NUTS's.
+            shapes = {name: x for name, x in self.stats_dtypes_shapes.items() if name != "diverging"}
+            self.stats_dtypes_shapes = shapes
+            self.stats_dtypes = [{name: dtype for name, (dtype, _) in shapes.items()}]
+        tuned = not published
+        scale = None if tuned else per_coordinate("scale", _scale, density.layout.size)
+        settings = Settings(beta, transitions, scale, density.others)
+        self._setup = Setup(density, settings, scouts, symmetries=tuned and not others, **exploration)
         self.default_tune_steps = _TUNING_DRAWS if tuned and not density.others else None
         # Before PyMC forks, so that its workers need not each compile or load them.
         load_kernels(self._setup.landscape(None, 0), tuning=tuned)
@@ -190,23 +166,6 @@ class IntrepidMetropolis(ArrayStepShared):
         if vars is None or (isinstance(vars, list | tuple) and not vars):
             vars = _variables(modelcontext(options.get("model")), vars, options)
         return super().__new__(cls, vars, **options)
-
-    @property
-    def vars(self) -> list[Any]:
-        # PyMC reads this to see what is left for its own steps, and only its list shows that this one has company.
-        if len(sys._getframe(1).f_locals.get("provided_steps", ())) > 1:
-            self._make_room()
-        return self._vars
-
-    @vars.setter
-    def vars(self, variables: list[Any]) -> None:
-        self._vars = variables
-
-    def _make_room(self) -> None:
-        """Beside other steps, the default is the continuous variables alone."""
-        setup, continuous = self._setup, [value for value in self._vars if not is_discrete(value)]
-        if self._took_all and 0 < len(continuous) < len(self._vars):
-            self._take(setup.density.model, continuous, setup.settings, setup.scouts, setup.exploration)
 
     @classmethod
     def published(cls, vars: Any = None, *, scale: Any = 1.0, transitions: int = 1, **options: Any) -> Self:
@@ -228,6 +187,15 @@ class IntrepidMetropolis(ArrayStepShared):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_landscape": None, "_process": None}
 
+    @property
+    def _saved_chain(self) -> bytes:
+        """The chain in a form that PyMC can copy and compare, as part of `sampling_state`."""
+        return pickle.dumps(self._chain)
+
+    @_saved_chain.setter
+    def _saved_chain(self, saved: bytes) -> None:
+        self._chain: Chain | None = pickle.loads(saved)
+
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
         return Competence.INCOMPATIBLE if is_discrete(var) else Competence.COMPATIBLE
@@ -244,7 +212,7 @@ class IntrepidMetropolis(ArrayStepShared):
 
     def _forget_chain(self) -> None:
         self.tune = True
-        self._chain: Chain | None = None
+        self._chain = None
         self._landscape: BoundLandscape | None = None
         self._bound_chain: Chain | None = None
         self._audited_plan: Any = None
@@ -286,14 +254,16 @@ class IntrepidMetropolis(ArrayStepShared):
         if landscape is None or chain is not self._bound_chain:
             landscape = self._bind(chain, point)
         elif landscape.binding.outdated:
-            if not chain.draws and not chain.settings.others:
+            # New data may also change which labels are summed out, and with that what a position means.
+            names, self._setup = self._setup.density.layout.names, self._setup.refreshed(point)
+            if names != self._setup.density.layout.names or not (chain.draws or chain.settings.others):
                 return self._search_again(point)
             if chain.draws and chain.settings.scale is None:
                 warnings.warn(_DATA_CHANGED, UserWarning, stacklevel=1)
             landscape = self._bind(chain, point)
             chain.move_to()
         if self._as_bytes(point) != self._returned:
-            chain.move_to(self._setup.density.layout.ravel(point))
+            chain.move_to(self._setup.density.layout.moved(chain.position, point))
         if chain.settings.others and landscape.binding.set_others(point):
             chain.move_to()
         return chain, landscape
@@ -310,7 +280,10 @@ class IntrepidMetropolis(ArrayStepShared):
         assert stats is not None
         return stats
 
-    def step(self, point: Point) -> tuple[dict[str, Any], Stats]:
+    def astep(self, q0: RaveledVars) -> tuple[RaveledVars, Stats]:
+        """One draw of this step's variables, given the others' values in `shared`."""
+        own = DictToArrayBijection.rmap(q0)
+        point = own | {name: value.get_value(borrow=True) for name, value in self.shared.items()}
         chain, landscape = self._prepared(point)
         try:
             stats = self._draw(chain, landscape)
@@ -323,13 +296,13 @@ class IntrepidMetropolis(ArrayStepShared):
         stats["warning"] = (
             announcement(diagnostics.take_unsent()) if diagnostics.unsent and not self.tune else None
         )
-        if self._compound:
+        if self.shared:
             del stats["diverging"]
         values = self._setup.density.layout.unravel(chain.position)
         self._returned = self._as_bytes(values)
         if self._setup.density.labels:
             values |= landscape.labels.draw(chain.position, self.rng.bit_generator.random_raw(4))
-        return {**point, **values}, [stats]
+        return DictToArrayBijection.map(own | values), [stats]
 
     def _new_chain(self, point: Point) -> Chain:
         setup, seed = self._setup, int(self.rng.integers(2**63))
@@ -346,16 +319,9 @@ class IntrepidMetropolis(ArrayStepShared):
         """To tell whether another step has moved our variables, which float32 hands back rounded."""
         return [np.asarray(point[name]).tobytes() for name in self._setup.density.layout.names]
 
-    def astep(self, q0: RaveledVars) -> tuple[RaveledVars, Stats]:
-        """`step` on a flat vector, with any other variables at their initial values."""
-        density = self._setup.density
-        layout = Layout(density.chosen, density.initial_point)
-        point, stats = self.step({**density.initial_point, **layout.unravel(np.asarray(q0.data, float))})
-        return RaveledVars(layout.ravel(point), q0.point_map_info), stats
-
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[Any]]]:
-        begin_run()  # A `CompoundStep` that is used again asks only for this.
+        begin_run()  # PyMC asks for this as each run begins, with a progress bar or without.
         titles = {
             "intrepid_search_modes": "Modes",
             "intrepid_tuning_calls": "Tuning calls",

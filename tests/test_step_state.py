@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.step_methods.state import equal_dataclass_values
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_intrepid import IntrepidMetropolis
@@ -31,6 +32,7 @@ def test_the_sampling_state_holds_all_that_a_chain_needs(model, tuning_draws, dr
     step.stop_tuning()
     point = {"x": np.array([point["x"], *walk(step, point, draws)][-1])}
     state = pickle.dumps(step.sampling_state)
+    assert equal_dataclass_values(step.sampling_state, pickle.loads(state))
     expected = walk(step, point, 20)
     for restored in (step, other):
         restored.sampling_state = pickle.loads(state)

@@ -52,6 +52,13 @@ class Layout:
             raise ValueError(f"The point has the shapes {found}, but the model has {expected}.")
         return position
 
+    def moved(self, position: Vector, point: Point) -> Vector:
+        """The position of `point`, with each integer as far into its interval as it is in `position`.
+
+        Putting them all in the middle would bias the next move, which counts on their being uniform there.
+        """
+        return self.ravel(point) + np.where(self.discrete, position - np.floor(position + 0.5), 0.0)
+
     def unravel(self, position: Vector) -> Values:
         """Copies, so the position may be overwritten afterwards."""
         return {

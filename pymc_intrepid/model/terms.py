@@ -16,6 +16,7 @@ from pymc_intrepid.model.black_box import all_ops, has_black_box
 from pymc_intrepid.model.conditionals import RNGConsumerOp
 from pymc_intrepid.model.interpreter import Interpreter, is_named_tensor, plain_tensors
 from pymc_intrepid.model.layout import Values
+from pymc_intrepid.model.own_steps import own_step
 from pymc_intrepid.model.summands import total
 
 CustomSymbolicDistRV = private("pymc.distributions.custom:CustomSymbolicDistRV", ())
@@ -34,6 +35,10 @@ def listed(variables: Sequence[Any]) -> str:
     return ", ".join(repr(getattr(variable, "name", None) or variable) for variable in variables)
 
 
+def without_own_steps(model: Any, values: Sequence[Any]) -> list[Any]:
+    return [value for value in values if not own_step(model.values_to_rvs[value])]
+
+
 def chosen_variables(model: Any, chosen: Any) -> list[Any]:
     """The value variables to sample, in the model's order. None stands for the continuous ones."""
     if chosen is None:
@@ -49,6 +54,12 @@ def chosen_variables(model: Any, chosen: Any) -> list[Any]:
             "and not names, observed variables, deterministics or variables of another model."
         )
     values = {free[item] for item in chosen}
+    for rv in model.free_RVs:
+        if model.rvs_to_values[rv] in values and (step := own_step(rv)):
+            raise ValueError(
+                f"{rv.name!r} has a step of its own, {step.__name__}, which may hold a prior that the model's density "
+                "leaves out. Only `pm.sample` can use that step: `IntrepidMetropolis()` leaves the variable to it."
+            )
     if not values:
         raise ValueError(
             "There is no continuous free variable to sample. Give the model one and include it in `vars`."

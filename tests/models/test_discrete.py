@@ -72,9 +72,10 @@ def test_a_value_outside_its_support_reaches_neither_an_index_nor_a_simulator(si
     assert_mean(draws["k"], 8 / 6, least_ess=50)
 
 
-def test_beside_other_steps_or_with_a_parent_it_takes_only_the_continuous_variables():
+def test_with_a_parent_it_takes_only_the_continuous_variables_and_in_a_list_all():
     with pm.Model() as model:
-        coin, x = pm.Bernoulli("coin", 0.3), pm.Normal("x")
+        pm.Bernoulli("coin", 0.3)
+        x = pm.Normal("x")
         assert IntrepidMetropolis().var_names == ("coin", "x")
         for step in (
             IntrepidMetropolis([x]),
@@ -82,12 +83,9 @@ def test_beside_other_steps_or_with_a_parent_it_takes_only_the_continuous_variab
             IntrepidMetropolis.published(),
         ):
             assert step.var_names == ("x",)
-        assert pm.CompoundStep([IntrepidMetropolis(), pm.BinaryMetropolis([coin])]).methods[0].var_names == (
-            "x",
-        )
         steps = [IntrepidMetropolis(), pm.Slice([x])]
     assert_mean(sample(model, steps, chains=1).posterior["coin"], 0.3)
-    assert steps[0].var_names == ("x",)
+    assert steps[0].var_names == ("coin", "x")
 
 
 def test_a_choice_of_curve_has_its_evidence_and_its_modes():
