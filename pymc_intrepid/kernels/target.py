@@ -27,8 +27,8 @@ MODEL_SIGNATURE = types.float64(
 # The slots of `Target.counts`.
 CALLS, NANS, CALL_LIMIT, INFINITIES = range(4)
 NO_LIMIT = 2**62
-# A log prior below this is rounded so coarsely that nothing is left of it if T cancels all but this share.
-COARSE_PRIOR, CANCELLED_SHARE = -1e12, 1e-3
+# A higher log density counts as +inf. Rounding leaves little of its nats, and only an unbounded one gets there.
+_HIGHEST = 1e14
 
 
 class Target(NamedTuple):
@@ -100,7 +100,7 @@ check_signals: Any = intrinsic(_check_signals)
 @kernel
 def _rejected(target: Target, value: float) -> float:
     """Count NaN or +inf. Far out in the tails a sound model can overflow to either, so both are rejected."""
-    if value == math.inf:
+    if value >= _HIGHEST:
         target.counts[INFINITIES] += 1
         copy(target.point, target.infinite_at)
     else:
@@ -141,17 +141,14 @@ def _counted_call(target: Target, address: int, out: Vector) -> float:
 
 
 @inlined
-def _checked(target: Target, prior: float, total: float) -> float:
-    # A potential that divides out the prior would otherwise leave a false plateau, far out in the tails.
-    if not total < math.inf or (prior < COARSE_PRIOR and total > CANCELLED_SHARE * prior):
-        return _rejected(target, total)
-    return total
+def _checked(target: Target, total: float) -> float:
+    return total if total < _HIGHEST else _rejected(target, total)
 
 
 @inlined
 def with_likelihood(target: Target, prior: float) -> float:
     """The log density at the position that `log_prior` saw last, given what it returned."""
-    return _checked(target, prior, prior + _counted_call(target, target.likelihood, target.point))
+    return _checked(target, prior + _counted_call(target, target.likelihood, target.point))
 
 
 @inlined
@@ -164,20 +161,15 @@ def log_density(target: Target, position: Vector) -> float:
 @inlined
 def log_density_and_gradient(target: Target, position: Vector, gradient: Vector) -> float:
     """One call. The gradient means nothing where the density is zero."""
-    prior = 0.0  # Without `prior_first`, the gradient's own code rejects a prior that T cancels.
-    if target.prior_first:
-        prior = log_prior(target, position)
-    elif not _load(target, position):
-        prior = -math.inf
-    if prior == -math.inf:
-        return prior
+    if not (log_prior(target, position) > -math.inf if target.prior_first else _load(target, position)):
+        return -math.inf
     total = _counted_call(target, target.gradient, gradient)
     if (
         not total < math.inf
         and call_address(target.prior, target.point, target.data, target.point) == -math.inf
     ):
         return -math.inf  # There T may be anything.
-    return _checked(target, prior, total)
+    return _checked(target, total)
 
 
 @inlined

@@ -38,17 +38,8 @@ def _is_auditable(program: Program) -> bool:
 
 
 def _interpreted(binding: "Binding", graph: Any, positions: Matrix) -> Vector:
-    density = binding.density
-    named = density.layout.unravel_rows(positions)
-    others = {
-        value: binding.others[value.name]
-        for value in density.model.value_vars
-        if value.name in binding.others
-    }
     try:
-        return np.asarray(
-            evaluate_rows([graph], {value: named[value.name] for value in density.vars}, others)[0]
-        )
+        return np.asarray(evaluate_rows([graph], binding.rows(positions))[0])
     except Exception:  # PyTensor's function will tell whether the model itself fails.
         return np.full(len(positions), np.nan)
 

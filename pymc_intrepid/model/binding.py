@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_intrepid.arrays import Integers, Vector
+from pymc_intrepid.arrays import Integers, Matrix, Vector
 from pymc_intrepid.kernels.target import new_target
 from pymc_intrepid.model.black_box import BlackBox, new_handle
 from pymc_intrepid.model.compiler import Compiled
@@ -95,6 +95,13 @@ class Binding:
                 held[...] = value
                 changed = True
         return changed
+
+    def rows(self, positions: Matrix) -> dict[Any, Any]:
+        """Each value variable's values at these positions. Those that are no part of a position are as held."""
+        named = self.density.layout.unravel_rows(positions)
+        for name, held in (self.others | self.labels).items():
+            named[name] = np.broadcast_to(held, (len(positions), *held.shape))
+        return {value: named[value.name] for value in self.density.model.value_vars}
 
     @contextmanager
     def explaining_errors(self) -> Iterator[None]:

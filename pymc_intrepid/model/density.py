@@ -22,11 +22,13 @@ from pymc_intrepid.model.black_box import (
     has_black_box,
     make_portable,
 )
+from pymc_intrepid.model.cancellation import without_cancellation
 from pymc_intrepid.model.compiler import Compiled, compile_program, pymc_function
 from pymc_intrepid.model.cost import BLACK_BOX_COST, estimated_cost
 from pymc_intrepid.model.discrete import guarded, is_discrete
 from pymc_intrepid.model.factors import factored
 from pymc_intrepid.model.interpreter import PYTENSOR_LOCK, stored_value, without_c_compiler
+from pymc_intrepid.model.label_audit import LabelAudit, varied_rows
 from pymc_intrepid.model.layout import Layout, Point, Values
 from pymc_intrepid.model.program import GRADIENT, LIKELIHOOD, PRIOR, TERMS, Program, data_form
 from pymc_intrepid.model.summands import Terms
@@ -62,11 +64,12 @@ class Density:
         with without_c_compiler():
             prior, rest = terms.log_terms(model, likelihood)
             self.initial_point = self._completed(initial_point or {})
-            discrete = list(filter(is_discrete, self.chosen))
-            parts, self.labels = guarded(model, Terms(prior, rest), discrete), list[Labels]()
-            if summing and discrete:
-                parts, self.labels = marginal(model, parts, self.chosen, self.point_by_variable)
-            self.terms = terms.total_of(list(parts.prior.values())), terms.total_of(parts.rest)
+            own = terms.total_of(list(prior.values())), terms.total_of(rest)
+            parts = self._safe_terms(prior, rest)
+            self.terms, self.labels = _totals(parts), list[Labels]()
+            self.label_audit: LabelAudit | None = None
+            if summing and any(map(is_discrete, self.chosen)):
+                self._sum_labels(parts, own)
         self.summed = [labels.value for labels in self.labels]
         self.vars = [value for value in self.chosen if value not in self.summed]
         self.layout = Layout(self.vars, self.initial_point)
@@ -77,14 +80,11 @@ class Density:
                 f"IntrepidMetropolis takes at most {LARGEST_DIMENSION:,} coordinates, and these variables have "
                 f"{self.layout.size:,}. Pass only those that differ between modes as `vars`."
             )
-        if atomic := terms.with_atoms(
-            model, [model.values_to_rvs[x] for x in self.vars if not is_discrete(x)]
-        ):
-            warnings.warn(
+        continuous = [model.values_to_rvs[x] for x in self.vars if not is_discrete(x)]
+        if atomic := terms.with_atoms(model, continuous):
+            raise ValueError(
                 f"The prior of {terms.listed(atomic)} gives a single value a probability of its own, which "
-                f"continuous moves never reach. The draws will leave that value out. {terms.ATOM_REMEDY}",
-                UserWarning,
-                stacklevel=2,
+                f"continuous moves never reach. {terms.ATOM_REMEDY}"
             )
         self.periods = np.zeros(self.layout.size)
         for value, part in zip(self.vars, self.layout.slices, strict=True):
@@ -115,6 +115,23 @@ class Density:
                 UserWarning,
                 stacklevel=2,
             )
+
+    def _safe_terms(self, prior: dict[Any, Any], rest: list[Any]) -> Terms:
+        """The terms, guarded against cancellation and against integers outside their ranges."""
+        free = self.model.value_vars
+        prior = dict(zip(prior, without_cancellation(list(prior.values()), free), strict=True))
+        if self._likelihood is None:  # What takes T's place need not be a log density.
+            rest = without_cancellation(rest, free)
+        return guarded(self.model, Terms(prior, rest), list(filter(is_discrete, self.chosen)))
+
+    def _sum_labels(self, parts: Terms, own: Sequence[Any]) -> None:
+        """Sum out what can be, unless the result disagrees with PyMC's `own` prior and T."""
+        parts, labels = marginal(self.model, parts, self.chosen, self.point_by_variable)
+        if labels:
+            totals = _totals(parts)
+            check = LabelAudit(own, pt.add(*totals), labels)
+            if check.agrees(varied_rows(self.model, self.point_by_variable)):
+                self.terms, self.labels, self.label_audit = totals, labels, check
 
     def _completed(self, point: Point) -> Values:
         values = self.model.value_vars
@@ -262,6 +279,10 @@ class Density:
                 self.fall_back(mismatch)
                 return self.bind(point, gradient=gradient)
         return binding
+
+
+def _totals(parts: Terms) -> tuple[Any, Any]:
+    return terms.total_of(list(parts.prior.values())), terms.total_of(parts.rest)
 
 
 def _is_integer_scalar(variable: Any) -> bool:

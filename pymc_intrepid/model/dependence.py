@@ -26,6 +26,8 @@ _GATHERING = {"AdvancedSubtensor", "AdvancedSubtensor1"}
 _SCATTERING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _COPYING = {"ViewOp", "ScalarFromTensor", "TensorFromScalar", "DeepCopyOp", "DisconnectedGrad"}
 _ALONG_AXES = {"Softmax", "LogSoftmax", "CumOp"}
+# Ops whose results' shapes follow from real values. For any other, only integers and booleans can change a shape.
+_SIZED_BY_VALUES = {"ARange", "Nonzero", "Unique", "IfElse", "OpFromGraph"}
 _MOST_ENTRIES = 2 * 10**7
 
 
@@ -49,6 +51,9 @@ def _merged(members: Any, sets: Any) -> Any:
 def _union(first: _Pattern, second: _Pattern) -> _Pattern:
     if first.sets is second.sets and np.array_equal(first.ids, second.ids):
         return first
+    for full, empty in ((first, second), (second, first)):
+        if not empty.sets.nnz:
+            return _Pattern(np.broadcast_arrays(full.ids, empty.ids)[0], full.sets)
     keys = first.ids * second.sets.shape[0] + second.ids
     pairs, ids = np.unique(keys, return_inverse=True)
     left, right = np.divmod(pairs, second.sets.shape[0])
@@ -104,9 +109,18 @@ class _Tracer:
             results = None if elastic else self.through(node, moved)
             if results is None:
                 results = [reduce(_union, map(_whole, moved))] * len(node.outputs)
-                self.elastic.update(x for x in node.outputs if None in getattr(x.type, "shape", ()))
+                if elastic or self.may_resize(node):
+                    self.elastic.update(x for x in node.outputs if None in getattr(x.type, "shape", ()))
             self.patterns.update(zip(node.outputs, map(self.fitted, results, node.outputs), strict=True))
         return [self.of(output) for output in outputs]
+
+    def may_resize(self, node: Any) -> bool:
+        if not _SIZED_BY_VALUES.isdisjoint(kind.__name__ for kind in type(node.op).__mro__):
+            return True
+        if isinstance(node.op, Scan) and node.op.info.as_while:
+            return True
+        whole = any("float" not in getattr(x.type, "dtype", "") for x in node.inputs if x in self.patterns)
+        return whole and type(node.op).__name__ != "Dot"
 
     def through(self, node: Any, moved: list[_Pattern]) -> list[_Pattern] | None:
         op, name, (first, *rest) = node.op, type(node.op).__name__, node.inputs
@@ -229,7 +243,8 @@ class _Tracer:
 def dependence(outputs: Sequence[Any], inputs: Sequence[Any], point: Mapping[Any, Any]) -> list[Any]:
     """For each output a sparse matrix, with a row for each of its elements and a column for each of the inputs'.
 
-    `point` has values for all the graph's roots, and gives the shapes. No graph may hold a black box.
+    `point` has values for all the graph's roots, and gives the shapes. The answer holds whatever values they take,
+    so an index that another root decides may point anywhere. No graph may hold a black box.
     """
     shapes = [np.shape(point[variable]) for variable in inputs]
     edges = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)])
@@ -239,6 +254,7 @@ def dependence(outputs: Sequence[Any], inputs: Sequence[Any], point: Mapping[Any
         for variable, shape, start, stop in zip(inputs, shapes, edges, edges[1:], strict=False)
     }
     tracer = _Tracer(edges[-1], {x: np.asarray(value)[None] for x, value in point.items()}, patterns)
+    patterns |= {x: tracer.fitted(tracer.nothing, x) for x in point if x not in patterns}
     results = tracer.run(outputs)
     if sum(np.diff(sets.indptr)[ids].sum() for ids, sets in results) > _MOST_ENTRIES:
         raise EntangledError

@@ -9,7 +9,7 @@ from pytensor.graph.op import Op
 
 
 def forward_pass(table: Any) -> Any:
-    """Plain loops, which Numba can compile too."""
+    """Plain loops, for Numba to compile."""
     states, _, length = table.shape
     sums = np.empty((states, length))
     sums[:, 0] = table[0, :, 0]
@@ -17,6 +17,14 @@ def forward_pass(table: Any) -> Any:
         for state in range(states):
             paths = sums[:, time - 1] + table[:, state, time]
             sums[state, time] = paths.max() + np.log(np.exp(paths - paths.max()).sum())
+    return sums
+
+
+def forward_sums(tables: Any) -> Any:
+    """The same in NumPy, for tables along any leading axes."""
+    sums = tables[..., 0, :, :].copy()
+    for time in range(1, sums.shape[-1]):
+        sums[..., time] = np.logaddexp.reduce(sums[..., None, time - 1] + tables[..., time], axis=-2)
     return sums
 
 
@@ -32,7 +40,7 @@ class Forward(Op):
         return Apply(self, [table], [pt.tensor(dtype="float64", shape=table.type.shape[1:])])
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        outputs[0][0] = forward_pass(inputs[0])
+        outputs[0][0] = forward_sums(inputs[0])
 
     def infer_shape(self, *arguments: Any) -> Any:
         return [arguments[-1][0][1:]]

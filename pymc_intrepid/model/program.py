@@ -17,7 +17,6 @@ from pytensor.scalar import ScalarType
 from pytensor.tensor.type import DenseTensorType
 
 from pymc_intrepid.internals import private
-from pymc_intrepid.kernels.target import CANCELLED_SHARE, COARSE_PRIOR
 from pymc_intrepid.model.backends import with_portable_division
 from pymc_intrepid.model.black_box import (
     PythonCall,
@@ -104,19 +103,13 @@ def with_handles(outputs: Sequence[Any]) -> tuple[list[Any], dict[Any, Any]]:
     return [copies.get(output, output) for output in outputs], boxes
 
 
-def _with_gradient(terms: Sequence[Any], variables: Sequence[Any]) -> list[Any]:
-    """From the log density, or from the prior and T. Their sum is then rejected where rounding has ruined it."""
-    smooth = rewrite_pregrad(clone_replace(list(terms)))
-    total = value = pt.add(*smooth)
-    if len(smooth) > 1:
-        # A comparison would make native code round everything before it exactly.
-        ruin = pt.minimum(COARSE_PRIOR - smooth[0], total - CANCELLED_SHARE * smooth[0])
-        value = total - 1e100 * pt.maximum(ruin, 0)
+def _with_gradient(log_density: Any, variables: Sequence[Any]) -> list[Any]:
+    total = rewrite_pregrad(clone_replace(log_density))
     continuous = [variable for variable in variables if not is_discrete(variable)]
     slopes = dict(
         zip(continuous, pytensor.grad(total, continuous, disconnected_inputs="ignore"), strict=True)
     )
-    return [value, *(slopes[x] if x in slopes else pt.zeros_like(x, "float64") for x in variables)]
+    return [total, *(slopes[x] if x in slopes else pt.zeros_like(x, "float64") for x in variables)]
 
 
 class Program:
@@ -147,11 +140,11 @@ class Program:
         self.one_pass = self._differentiate and not (
             self.switches or can_fail_somewhere(terms[-1], variables)
         )
-        outputs = list(terms) if self.one_pass else [log_density]
+        outputs = [log_density]
         if role == TERMS:
             outputs.append(written)
         if role == GRADIENT and not self._differentiate:
-            outputs = _with_gradient(plain_tensors(outputs), variables)
+            outputs = _with_gradient(plain_tensors(outputs)[0], variables)
         self._outputs, self.boxes = with_handles(outputs)
         self.hides_a_box = has_black_box(self._outputs)  # Where it has no handle, as inside a `scan`.
 
@@ -221,7 +214,7 @@ class Program:
             replacements[root] = self._rebuilt(root, parts)
         outputs = plain_tensors(clone_replace(self._outputs, replacements))
         if self._differentiate:
-            outputs = _with_gradient(outputs, inputs[: len(self._variables)])
+            outputs = _with_gradient(outputs[0], inputs[: len(self._variables)])
         return inputs, [pt.cast(output, "float64") for output in with_portable_division(outputs)]
 
     def _rebuilt(self, root: Any, parts: Sequence[Any]) -> Any:

@@ -45,6 +45,14 @@ def _conditions(condition: Any) -> Iterator[Any]:
 
 
 def _split(term: Any, check_bounds: bool, depth: int) -> list[Any]:
+    if not term.dtype.startswith("float"):
+        # Booleans cannot be negated, and narrow integers wrap round. Sums of either are in 64 bits.
+        parts = _parts(term, check_bounds, depth) if term.dtype == "int64" else [term]
+        return [part.astype("float64") for part in parts]
+    return _parts(term, check_bounds, depth)
+
+
+def _parts(term: Any, check_bounds: bool, depth: int) -> list[Any]:
     def parts_of(part: Any) -> list[Any]:
         return _split(part, check_bounds, depth + 1)
 

@@ -29,6 +29,8 @@ MOST_STATES, MOST_COPIES = 16, 36
 _SPIKE, _MOST_SUMMED_SPIKES = 30.0, 3
 # It stands for log 0, at which a sum of exponentials would have no gradient.
 _IMPOSSIBLE = -1e30
+# In a table it stands for NaN, which is as impossible but may be a loss.
+FAILED = -2e30
 
 Point = Mapping[Any, Any]
 
@@ -106,7 +108,9 @@ def _without(value: Any, states: range, terms: list[Any], point: Point) -> tuple
             for term, (_, last) in zip(copies, ends, strict=True)
             if last.max(initial=-1) >= 0
         )
-        columns[even, odd] = pt.switch(column > _IMPOSSIBLE, column, _IMPOSSIBLE)
+        columns[even, odd] = pt.switch(
+            column > _IMPOSSIBLE, column, pt.switch(pt.isnan(column), FAILED, _IMPOSSIBLE)
+        )
         rest = [x.ravel()[last < 0] for x, (_, last) in zip(copies, ends, strict=True) if (last < 0).any()]
     if reach:
         is_odd = np.arange(order.size) % 2 == 1

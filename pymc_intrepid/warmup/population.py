@@ -73,9 +73,8 @@ def screened_prior(
         points = quantiles.take(places) + (ranks - rows) * gaps.take(places)
         # The prior's draws lie in a shell, and a ball about one of them is more often met from inside it.
         points *= (1 - max(0.0, 0.7 - 1.5 / dimension) * levels[:, -1:]) ** 1.5
-        # A mode may lie in the prior's tail. With many coordinates that far out, a likelihood's terms can cancel.
-        if dimension <= OPTIONS.ensemble_dimension:
-            points *= 1 + np.maximum(0.0, _SCREENED_TAIL - levels[:, -1:]) * (_WIDEST / _SCREENED_TAIL)
+        # A mode may lie in the prior's tail.
+        points *= 1 + np.maximum(0.0, _SCREENED_TAIL - levels[:, -1:]) * (_WIDEST / _SCREENED_TAIL)
         points += landscape.centre
         points = wrapped(points, landscape.target.periods)
         feasible = independent_points(points, landscape(points), rng)

@@ -51,13 +51,6 @@ def laplace_over_prior(position, data, out):
     return 0.5 * position[0] ** 2 - abs(position[0])
 
 
-def test_a_density_that_rounding_has_emptied_is_zero():
-    target = make_target(1, normal_prior, laplace_over_prior)
-    logps = log_densities(target, np.array([[3.0], [1e3], [1e20], [1e150]]))
-    assert logps.tolist() == [-3.0, -1e3, -np.inf, -np.inf]
-    assert log_densities(make_target(1, normal_prior), np.array([[1e20]])) == [-0.5e40]
-
-
 def rows(*codes):
     return np.column_stack([codes, np.arange(len(codes))]).astype(float)
 

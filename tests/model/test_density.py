@@ -204,7 +204,7 @@ def test_an_observed_variable_listed_twice_counts_once():
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_a_prior_with_an_atom_is_warned_of_but_not_data_or_a_clipped_parameter():
+def test_a_prior_with_an_atom_is_refused_but_not_data_or_a_clipped_parameter():
     def floored(mu, size):
         return pm.Normal.dist(pt.maximum(mu, 0), size=size)
 
@@ -213,5 +213,5 @@ def test_a_prior_with_an_atom_is_warned_of_but_not_data_or_a_clipped_parameter()
         pm.Censored("y", pm.Normal.dist(x), 0, None, observed=0.0)
         Density(model)
         pm.Censored("rain", pm.Normal.dist(), 0, None)
-    with pytest.warns(UserWarning, match="prior of 'rain' gives a single value"):
+    with pytest.raises(ValueError, match="prior of 'rain' gives a single value"):
         Density(model)

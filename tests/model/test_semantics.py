@@ -137,8 +137,9 @@ def test_one_pass_rejects_what_two_would():
     assert value_and_gradient(target, np.array([2.0]), gradient) == pytest.approx(np.log(8 / np.pi) / 2)
     assert gradient == pytest.approx(0.5)
     assert value_and_gradient(target, np.array([-1.0]), gradient) == -np.inf
-    assert value_and_gradient(target, np.array([1e9]), gradient) < -1e100
     assert target.counts[NANS] == 0
+    assert value_and_gradient(target, np.array([1e9]), gradient) == -np.inf
+    assert target.counts[NANS] == 1
 
 
 def test_what_can_raise_still_waits_for_the_prior():

@@ -6,12 +6,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.exceptions import SamplingError
+from pytensor.graph.replace import clone_replace
 from scipy.special import logsumexp, softmax
 
+from pymc_intrepid import IntrepidMetropolis
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.density import Density
+from pymc_intrepid.model.dependence import dependence
 from pymc_intrepid.model.interpreter import evaluate_rows, stabilised
 from pymc_intrepid.model.labels import LabelSampler
+from pymc_intrepid.model.summands import Terms
+from pymc_intrepid.model.summing import marginal
+from pymc_intrepid.model.terms import log_terms
 from pymc_intrepid.model_setup import BoundEvaluator
 
 Y = np.array([[-1.0, 0.3], [2.0, 1.1], [0.2, -0.4]])
@@ -45,9 +52,28 @@ def labels_under_a_label():
     pm.Normal("y", z * pm.Normal("gap"), observed=Y[:, 0])
 
 
+def labels_of_labels():
+    z = pm.Bernoulli("z", 0.3, shape=2)[pm.Bernoulli("group", 0.6, shape=3)]
+    pm.Normal("y", z * pm.Normal("gap"), observed=Y[:, 0])
+
+
+def negated_count():
+    z = pm.Bernoulli("z", 0.3, shape=3)
+    pm.Potential("ties", -pt.neq(z[1:], z[:-1]).sum() - (z > 0).sum())
+    pm.Normal("y", z * pm.Normal("gap"), observed=Y[:, 0])
+
+
+def regression_on_data():
+    mean = pm.Data("design", Y) @ pm.Normal("slopes", shape=2)
+    pm.Normal("y", mean + pm.Bernoulli("z", 0.3, shape=3), observed=Y[:, 0])
+
+
+PLAIN = classes, label_in_a_prior, occupancy, two_chains, labels_under_a_label
+
+
 @pytest.mark.parametrize(
     ("declare", "mode"),
-    [(x, None) for x in (classes, label_in_a_prior, occupancy, two_chains, labels_under_a_label)]
+    [(x, None) for x in (*PLAIN, labels_of_labels, negated_count, regression_on_data)]
     + [(two_chains, "FAST_COMPILE")],
 )
 def test_summing_agrees_with_enumeration(declare, mode):
@@ -91,6 +117,56 @@ def test_labels_that_are_tied_together_stay(tie):
     with pm.Model() as model:
         pm.Potential("tie", tie(pm.Bernoulli("z", pm.Beta("p", 1, 1), shape=40)))
     assert not Density(model, model.value_vars, summing=True).labels
+
+
+MOVING_INDICES = {
+    "element": lambda z, k: z[k],
+    "gather": lambda z, k: z[(k + np.arange(2)) % 4].sum(),
+    "slice": lambda z, k: pm.logp(pm.Normal.dist(z[:k]), 0.3).sum(),
+    "mask": lambda z, k: pt.exp(z[pt.arange(4) < k]).sum(),
+    "roll": lambda z, k: (pt.roll(z, k) * np.arange(4)).sum(),
+    "set": lambda z, k: (z[k].set(0) * np.arange(4)).sum(),
+}
+
+
+def moving_index(name, unit=1.0):
+    with pm.Model() as model:
+        x, z = pm.Normal("x", 0, 2 * unit), pm.Bernoulli("z", [0.2, 0.4, 0.6, 0.9])
+        pm.Potential("term", MOVING_INDICES[name](z, pt.clip(pt.floor(x / unit), 0, 3).astype(int)))
+    return model
+
+
+@pytest.fixture
+def frozen_indices(monkeypatch):
+    """The fault of taking every other variable to stay at its start."""
+
+    def frozen(terms, inputs, point):
+        others = {x: pt.constant(value) for x, value in point.items() if x not in inputs}
+        return dependence(clone_replace(terms, others), inputs, {x: point[x] for x in inputs})
+
+    monkeypatch.setattr("pymc_intrepid.model.summing.dependence", frozen)
+
+
+@pytest.mark.parametrize("name", MOVING_INDICES)
+def test_labels_that_another_variable_indexes_are_not_taken_for_independent(name):
+    model = moving_index(name)
+    z, point = model.rvs_to_values[model["z"]], {x: model.initial_point()[x.name] for x in model.value_vars}
+    assert not marginal(model, Terms(*log_terms(model)), model.value_vars, point)[1]
+    assert z in Density(model, model.value_vars, summing=True).vars
+
+
+def test_the_audit_undoes_a_wrong_sum(frozen_indices):
+    model = moving_index("element")
+    point = {x: model.initial_point()[x.name] for x in model.value_vars}
+    assert marginal(model, Terms(*log_terms(model)), model.value_vars, point)[1]
+    assert not Density(model, model.value_vars, summing=True).labels
+
+
+def test_a_sum_that_is_wrong_only_in_a_far_mode_is_refused_by_name(frozen_indices):
+    with moving_index("element", unit=100.0) as model:
+        pm.Normal("y", model["x"], 5, observed=350)
+        with pytest.raises(SamplingError, match="'z' summed out"):
+            pm.sample(5, step=IntrepidMetropolis(), chains=1, progressbar=False, random_seed=1)
 
 
 def test_new_indices_give_a_new_sum():
