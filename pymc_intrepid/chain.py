@@ -12,6 +12,7 @@ from pymc_intrepid.diagnostics import Diagnostics
 from pymc_intrepid.folding import FoldedCursor, Folding, Frame, State
 from pymc_intrepid.gibbs.plan import GibbsCursor, GibbsPlan
 from pymc_intrepid.gibbs.rounds import GibbsWarmup, modes_lie_in_blocks
+from pymc_intrepid.gibbs.ties import tied_integers
 from pymc_intrepid.internals import without_dispatch
 from pymc_intrepid.kernels.atlas import mixture_at
 from pymc_intrepid.kernels.loop import (
@@ -56,7 +57,7 @@ STATS: dict[str, type] = {
     "intrepid_search_cut_short": np.int64,
     "intrepid_search_basin": np.float64,
     "intrepid_mode_scouts": np.int64,
-    "diverging": np.bool_,
+    "diverging": bool,
 }
 
 # The keys of a chain's streams.
@@ -192,7 +193,8 @@ class Chain:
 
     def _new_warmup(self, landscape: Landscape) -> Warmup | GibbsWarmup:
         seed, settings = int(new_stream(self.seed, _SEARCHES, self.tuning_draws)[0]), self.settings
-        if landscape.piecemeal:
+        # A chart's draws seldom meet a constraint between integers.
+        if landscape.piecemeal or tied_integers(landscape, self.position, landscape.integers).size:
             return self._gibbs_warmup(self.position, self.logp, seed, 0)
         hints = np.vstack([self.position, *([] if self.hints is None else self.hints)])
         return Warmup(

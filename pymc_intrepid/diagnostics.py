@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Vector
+from pymc_intrepid.arrays import Integers, Matrix, Vector
 from pymc_intrepid.gibbs.plan import conditional
 from pymc_intrepid.gibbs.rounds import GibbsWarmup
 from pymc_intrepid.kernels.loop import HAMILTONIAN
@@ -15,6 +15,7 @@ from pymc_intrepid.kernels.target import NO_LIMIT
 from pymc_intrepid.landscape import Landscape
 from pymc_intrepid.plan import Plan
 from pymc_intrepid.scene import Scene
+from pymc_intrepid.warmup.failures import chart_draws, lost_nearby
 from pymc_intrepid.warmup.mixing import modes_at
 from pymc_intrepid.warmup.options import OPTIONS
 from pymc_intrepid.warmup.rounds import Warmup
@@ -107,7 +108,7 @@ WARNINGS = {
         "IntrepidMetropolis shares the model with other steps, so every chain alike can miss a mode.",
         "It searches only its own variables, at the current values of the others ({others}), and can miss a "
         "mode that needs those to move too.",
-        "Give it all the variables, by leaving out `vars`.",
+        "Give it all the variables that may differ between modes, as it does by default where it can.",
     ),
     "slow": Kind(
         512,
@@ -194,7 +195,16 @@ class Diagnostics:
             made.warn("brief", remedy, variables=scene.all_variables(), scouts=search.sent)
         if pilot.lost_mass > _LOST_MASS:
             made.warn("lost", variables=scene.failing(), share=pilot.lost_mass)
+        elif landscape.has_labels:
+            made._check_labels(
+                landscape, chart_draws(landscape, pilot.plan, np.random.default_rng(warmup.seed))
+            )
         return made
+
+    def _check_labels(self, landscape: Landscape, draws: Matrix) -> None:
+        share, name = landscape.lost_under_labels(draws)
+        if share > _LOST_MASS:
+            self.warn("lost", variables=name, share=share)
 
     @classmethod
     def after_parts(cls, warmup: GibbsWarmup, scene: Scene) -> Self:
@@ -211,6 +221,15 @@ class Diagnostics:
             for kind, message in joint.unsent_by_kind.items():
                 if kind in ("search", "overflow") and kind not in made.raised:
                     made.raised, made.unsent = [*made.raised, kind], [*made.unsent, message]
+        if warmup.plan and warmup.history is not None:
+            rng = np.random.default_rng(warmup.seed)
+            if (
+                landscape.failures or landscape.has_labels or warmup.plan.blocks
+            ):  # A block's NaN is not counted.
+                share, blame = lost_nearby(landscape, warmup.history, warmup.step_sizes, rng)
+                if share > _LOST_MASS:
+                    made.warn("lost", variables=scene.named(blame), share=share)
+            made._check_labels(landscape, rng.choice(warmup.history, 400))
         if (time := warmup.times.max()) > OPTIONS.hopeless_time:
             made.warn(
                 "slow", _more_transitions(scene), variables=scene.named(warmup.times), draws=min(time, 1e6)

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_intrepid.arrays import Integers, Matrix, Vector
 from pymc_intrepid.evaluator import Evaluator
@@ -43,6 +44,24 @@ class Landscape(Evaluator):
     @property
     def dimension(self) -> int:
         return self.centre.size
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether labels are summed out, in whose states NaN can hide."""
+        return False
+
+    def lost_under_labels(self, draws: Matrix) -> tuple[float, str]:
+        """From draws of the posterior, the share of it that NaN in a label's state removes, and that label's name."""
+        return 0.0, ""
+
+    def with_failures(self, points: Matrix) -> tuple[Vector, NDArray[np.bool_]]:
+        """The log density of each point, and whether the model gave NaN there."""
+        logps, failed = np.empty(len(points)), np.zeros(len(points), bool)
+        for row, point in enumerate(points):
+            seen = self.failures
+            logps[row] = self(point[None])[0]
+            failed[row] = self.failures > seen
+        return logps, failed
 
     def explorations(self, origins: Matrix, rng: np.random.Generator) -> tuple[Matrix, Vector]:
         """Where an exploration move from each origin would land, and its log correction. This costs no call."""

@@ -8,11 +8,15 @@ from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pymc.exceptions import SamplingError
+from pytensor.graph.traversal import ancestors
+from scipy.spatial.distance import cdist
 
 from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.chain import Chain, Settings
 from pymc_intrepid.evaluator import Evaluator
+from pymc_intrepid.gibbs.ties import FrozenIntegersError
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.landscape import Factors, Landscape
 from pymc_intrepid.model import terms
@@ -36,6 +40,7 @@ _GRADIENT_DIMENSION = 8
 # judgement comes out the same on most machines, and a seed with it.
 _QUICK_BOX, _QUICK_BOX_TIME = 300.0, 30.0
 _TIMED_CALLS = 5
+_MOST_TABLE_ENTRIES = 10**6
 # Up to these, integers are charted with everything else, which has to do without the gradient.
 _MOST_CHARTED_INTEGERS, _LARGEST_WITH_INTEGERS = 4, 32
 
@@ -80,6 +85,13 @@ class BoundLandscape(Landscape):
                 f"search tried ({error.calls:,} calls of the likelihood). Pass `initvals` where it is positive, "
                 "or run `model.debug()` to find the term at fault."
             ) from None
+        except FrozenIntegersError as error:
+            names = [self.names[k] for k in np.unique(self.variables[error.coordinates])]
+            raise SamplingError(
+                f"A hard constraint ties the integers of {terms.listed(names)} together, and no move was found that "
+                "changes them and keeps it. The draws would only repeat their start. Sample just the free elements, "
+                "and compute the others from them."
+            ) from None
         except UnboundedDensityError as error:
             raise SamplingError(
                 f"The model's log density is +inf at {self.binding.described(error.position)}. A chain could never "
@@ -91,7 +103,36 @@ class BoundLandscape(Landscape):
         """Raises `MismatchError` unless the code agrees with PyTensor at the chain and in each of its modes."""
         if (plan := chain.plan) is not None:
             charts = np.unique(plan.modes, return_index=True)[1]
-            audit(self.binding, np.array([chain.position, *(plan.charts[k].centre for k in charts)]))
+            positions = np.array([chain.position, *(plan.charts[k].centre for k in charts)])
+            audit(self.binding, positions)
+            density = self.binding.density
+            if density.label_audit and not density.label_audit.agrees(self.binding.rows(positions)):
+                raise SamplingError(
+                    f"With {terms.listed(density.summed)} summed out, the density is not PyMC's own in a mode of the "
+                    "posterior. Leave that out of `vars`, and `pm.sample` gives it to one of PyMC's steps."
+                )
+
+    @property
+    def has_labels(self) -> bool:
+        return bool(self.binding.density.labels)
+
+    def lost_under_labels(self, draws: Matrix) -> tuple[float, str]:
+        density = self.binding.density
+        if not (density.label_audit and len(draws)):
+            return 0.0, ""
+        draws = draws[: max(8, _MOST_TABLE_ENTRIES // max(labels.width for labels in density.labels))]
+        distances = cdist(*[draws / np.maximum(draws.std(axis=0), 1e-300)] * 2)
+        share, value = density.label_audit.lost_mass(self.binding.rows(draws), distances)
+        return share, density.model.values_to_rvs[value].name
+
+    def with_failures(self, points: Matrix) -> tuple[Vector, NDArray[np.bool_]]:
+        """Where every state of a label gives NaN, the summed density is zero."""
+        logps, failed = super().with_failures(points)
+        if (check := self.binding.density.label_audit) and (rejected := logps == -np.inf).any():
+            if not rejected.all():
+                self.labels.draw(points[logps.argmax()].copy(), new_stream(0))
+            failed[rejected] |= check.fails(self.binding.rows(points[rejected]))
+        return logps, failed
 
 
 def _factors(binding: Binding) -> Factors | None:
@@ -148,7 +189,11 @@ class Setup:
         self.choice = choose_exploration(density, binding, self.prior, published=published, **exploration)
 
     def _read_prior_data(self) -> list[Any]:
-        values = map(stored_value, terms.shared_variables(self.density.model.free_RVs))
+        """An observed variable stands for its data where it is the parent of a free one."""
+        model = self.density.model
+        parents = set(ancestors(model.free_RVs))
+        observed = [model.rvs_to_values[rv] for rv in model.observed_RVs if rv in parents]
+        values = map(stored_value, terms.shared_variables([*model.free_RVs, *observed]))
         return [value.tobytes() for value in values if isinstance(value, np.ndarray)]
 
     def refreshed(self, point: Point | None = None) -> "Setup":

@@ -47,11 +47,7 @@ class Scene:
         assert self.plan is not None
         landscape = self.landscape
         draws = mixture_draws(self.plan.atlas, min(_PROBES, landscape.left // 10), new_stream(0))[0]
-        failed = np.zeros(len(draws), bool)
-        for row, draw in enumerate(draws):
-            seen = landscape.failures
-            landscape(draw[None])
-            failed[row] = landscape.failures > seen
+        failed = landscape.with_failures(draws)[1]
         if failed.all() or not failed.any():
             return self.all_variables()
         return self.named(np.abs(draws[failed].mean(axis=0) - draws.mean(axis=0)) / draws.std(axis=0))

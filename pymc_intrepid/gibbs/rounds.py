@@ -21,7 +21,8 @@ from pymc_intrepid.gibbs.plan import (
     shared_coordinates,
 )
 from pymc_intrepid.gibbs.scouting import BlockFindings, BlockScouts
-from pymc_intrepid.kernels.gibbs.sites import MOVED, REFRESH, SITE_MOVES, TRIED
+from pymc_intrepid.gibbs.ties import require_movable, tied_integers
+from pymc_intrepid.kernels.gibbs.sites import BALANCE, CHANGE, MOVED, REFRESH, SITE_MOVES, TRIED
 from pymc_intrepid.kernels.loop import HAMILTONIAN, SPENT
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.landscape import Landscape
@@ -31,20 +32,23 @@ from pymc_intrepid.warmup.options import OPTIONS, Effort
 from pymc_intrepid.warmup.pooling import pooled
 from pymc_intrepid.warmup.rounds import Warmup
 from pymc_intrepid.warmup.search import Search
-from pymc_intrepid.warmup.starts import parent_points
+from pymc_intrepid.warmup.starts import feasible_points, parent_points
 
 _log = logging.getLogger("pymc_intrepid")
 # With these degrees of freedom a chart has a Gaussian's tails.
 _GAUSSIAN = 1e9
 _LEAPFROG_TIME = 0.02  # Microseconds for each coordinate.
 _LEAP_SHARE = 0.02
-_PLAIN_SHARES = {"change": 0.7, "carry": 0.15, "transfer": 0.13, "rename": 0.02}
+# What balanced changes get on top of their usual share, where single ones are never accepted.
+_TIED_SHARE = 2.0
+_PLAIN_SHARES = {"change": 0.7, "carry": 0.15, "transfer": 0.13, "balance": 0.05, "rename": 0.02}
 _INDICATOR_SHARES = {
     "change": 0.12,
     "toggle": 0.35,
     "split": 0.04,
     "swap": 0.05,
     "carry": 0.5,
+    "balance": 0.005,
     "rename": 0.005,
     "refresh": 0.02,
     "step": 0.03,
@@ -110,11 +114,25 @@ class GibbsWarmup:
     shared: Warmup | None = None  # The last search of the continuous coordinates that are in no block.
     known: list[Matrix] = field(default_factory=list)  # States of the modes found beforehand.
     collective: Collective | None = None
+    moved: np.ndarray = field(
+        init=False
+    )  # The coordinates that a replica's moves have taken to another integer.
+    varied: np.ndarray | None = None  # Those in which independent starts differed, if any were found.
     done: bool = False
+
+    def __post_init__(self) -> None:
+        self.moved = np.zeros(self.states.shape[1], bool)
 
     def typical_state(self, rng: np.random.Generator) -> tuple[Vector, float]:
         index = rng.integers(len(self.states))
         return self.states[index], float(self.logps[index])
+
+    @property
+    def step_sizes(self) -> Vector:
+        """Of random steps in the blocks, whose sizes have been tuned. The other coordinates have moves of their own."""
+        assert self.plan is not None
+        members = self.plan.blocks.members if self.plan.blocks else ()
+        return np.where(np.isin(np.arange(self.plan.scales.size), members), self.plan.scales, 0.0)
 
     def run_round(self, landscape: Landscape) -> None:
         before, rng = landscape.calls, np.random.default_rng(new_stream(self.seed, self.rounds))
@@ -131,6 +149,8 @@ class GibbsWarmup:
             if self.rounds == 1:
                 self._disperse(landscape, plan, rng)
             self.plan = self._rehearse(landscape, plan, rng)
+        if self.done and landscape.integers.size:
+            require_movable(landscape, self.states[0], self.moved, self.varied)
         self.rounds, self.calls = self.rounds + 1, self.calls + landscape.calls - before
         _log.debug("%s", self)
 
@@ -141,10 +161,14 @@ class GibbsWarmup:
         position, allowance = self.states[0], landscape.left // 20
         partners, idle = find_partners(landscape, position, integers, landscape.ranges, allowance)
         eligible[integers[partners[:, 0] >= 0]] = False
+        with landscape.limited_to(allowance):
+            tied = tied_integers(landscape, position, integers)
+        eligible[tied] = False  # A block's steps are in one coordinate at a time.
         members = find_blocks(factors.incidence, eligible) if factors and eligible.any() else no_blocks()
         alone, sites = ~np.isin(integers, members), None
         if count := int(alone.sum()):
             shares = _INDICATOR_SHARES if (partners >= 0).any() else _PLAIN_SHARES
+            shares = shares | {"balance": shares["balance"] + _TIED_SHARE * tied.size / count}
             moves = int(np.clip(count, *OPTIONS.site_moves))
             sites = SitePlan(integers[alone], partners[alone], idle[alone], np.ones(count), shares, 1, moves)
         nothing = np.zeros((0, 0))
@@ -238,17 +262,26 @@ class GibbsWarmup:
         if self.collective:
             starts = self.collective.states[1 : OPTIONS.replicas].copy()
         logps = landscape(starts)
+        if (missing := np.flatnonzero(logps == -np.inf)).size and landscape.integers.size:
+            # Copies of the leader would agree with it even if nothing could move.
+            tries = min(self.effort.calls(OPTIONS.population_time), landscape.left // 10)
+            found, heights = feasible_points(landscape, landscape.centre, missing.size, rng, tries)
+            starts[missing[: len(found)]], logps[missing[: len(found)]] = found, heights
+        if (logps > -np.inf).all():
+            self.varied = (np.round(starts) != np.round(self.states[0])).any(axis=0)
         starts[logps == -np.inf], logps[logps == -np.inf] = self.states[0], self.logps[0]
         self.states, self.logps = np.vstack([self.states, starts]), np.append(self.logps, logps)
 
     def _run(self, cursor: GibbsCursor, rows: int) -> np.ndarray:
         """By replica and row, the position and then the log density."""
         records = np.empty((len(self.states), rows, self.states.shape[1] + 1))
+        starts = np.round(self.states)
         for row, replica in np.ndindex(rows, len(self.states)):
             self.logps[replica] = cursor.advance(
                 self.states[replica], float(self.logps[replica]), self.transitions
             )
             records[replica, row] = *self.states[replica], self.logps[replica]
+        self.moved |= (np.round(records[..., :-1]) != starts[:, None]).any(axis=(0, 1))
         return records
 
     def _rehearse(self, landscape: Landscape, plan: GibbsPlan, rng: np.random.Generator) -> GibbsPlan:
@@ -336,6 +369,9 @@ def _refitted(
     shares = {
         move: share * (1.0 if tally[SITE_MOVES.index(move), MOVED] else 0.5) for move, share in usual.items()
     }
+    single, balanced = (tally[move, MOVED] / max(tally[move, TRIED], 1) for move in (CHANGE, BALANCE))
+    if balanced >= single and not switches.any():
+        shares["balance"] += _TIED_SHARE * (1 - single / max(balanced, 1e-300))
     lowest, highest = landscape.ranges[np.searchsorted(landscape.integers, sites.coordinates)].T
     leaps = find_leaps((records[..., sites.coordinates] == highest) & (highest - lowest == 1), sites.leaps)
     shares["leap"] = _LEAP_SHARE * bool(len(leaps))

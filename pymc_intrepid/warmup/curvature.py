@@ -34,20 +34,26 @@ def curvature_chart(landscape: Landscape, peak: Vector, logp: float, widths: Vec
 
 def _precision(landscape: Landscape, peak: Vector, logp: float, widths: Vector) -> Matrix:
     """Minus the Hessian, with each coordinate measured in its width."""
-    step = 0.01 if landscape.target.gradient else 0.2
-    nudges = np.diag(step * widths)
     if landscape.target.gradient:
+        nudges = np.diag(0.01 * widths)
         change = landscape.gradients(peak - nudges) - landscape.gradients(peak + nudges)
-        change *= widths / (2 * step)
+        change *= widths / 0.02
         return 0.5 * (change + change.T)
+    # Along an integer the density is flat within each value, so only whole steps show its curvature.
+    steps, integers = 0.2 * widths, landscape.integers
+    steps[integers] = np.ceil(steps[integers])
+    smooth = np.flatnonzero(steps <= widths)  # The other integers keep to about one value.
+    nudges, lengths = np.diag(steps)[smooth], (steps / widths)[smooth]
 
     def curvatures(offsets: Matrix) -> Vector:
         sides = landscape(np.concatenate([peak + offsets, peak - offsets]))
-        return (2 * logp - sides.reshape(2, -1).sum(axis=0)) / step**2
+        return 2 * logp - sides.reshape(2, -1).sum(axis=0)
 
     diagonal = curvatures(nudges)
     precision = np.diag(diagonal)
-    for row in range(1, peak.size if np.isfinite(diagonal).all() else 0):
+    for row in range(1, smooth.size if np.isfinite(diagonal).all() else 0):
         mixed = 0.5 * (curvatures(nudges[row] + nudges[:row]) - diagonal[row] - diagonal[:row])
         precision[row, :row] = precision[:row, row] = mixed
-    return precision
+    whole = np.eye(peak.size)
+    whole[np.ix_(smooth, smooth)] = precision / np.outer(lengths, lengths)
+    return whole

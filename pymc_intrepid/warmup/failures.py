@@ -1,17 +1,21 @@
 """What it means where the model gives NaN or +inf: an overflow that does no harm, or a fault that matters."""
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_intrepid.approximation.overlap import log_weights
-from pymc_intrepid.arrays import Stream, Vector
+from pymc_intrepid.arrays import Matrix, Stream, Vector
 from pymc_intrepid.kernels.atlas import mixture_at, mixture_draws
 from pymc_intrepid.landscape import Landscape
-from pymc_intrepid.plan import Plan
+from pymc_intrepid.periods import wrapped
+from pymc_intrepid.plan import Plan, stream_from
 from pymc_intrepid.warmup.options import OPTIONS
 from pymc_intrepid.warmup.scouts import rough_log_mass
 
 _DRAWS, _MOST_TRACED, _BISECTIONS = 400, 12, 5
 _PATH_POINTS = 48
+# Of a random step that has been tuned, which is over two standard deviations.
+_SHORT_STEP = 0.25
 # In nats, a valley that no chain would cross.
 _DEEP_VALLEY = 50.0
 
@@ -53,14 +57,10 @@ def lost_mass(landscape: Landscape, plan: Plan, stream: Stream) -> float:
     A draw from the charts that fails gets the importance weight of the last point that works on the way to it.
     So failures count for nothing where the density has already died away.
     """
-    if not landscape.failures:
+    if not (landscape.failures or landscape.has_labels):
         return 0.0
     draws, log_charts = mixture_draws(plan.atlas, min(_DRAWS, landscape.left // 2), stream)
-    logps, failed = np.empty(len(draws)), np.zeros(len(draws), bool)
-    for row, draw in enumerate(draws):
-        seen = landscape.failures
-        logps[row] = landscape(draw[None])[0]
-        failed[row] = landscape.failures > seen
+    logps, failed = landscape.with_failures(draws)
     working = log_weights(logps, log_charts)[logps > -np.inf]
     if not failed.any() or not working.size:
         return float(failed.any())
@@ -79,3 +79,33 @@ def lost_mass(landscape: Landscape, plan: Plan, stream: Stream) -> float:
     )
     lost = failed.sum() * weights.mean()
     return float(lost / (lost + working.size))
+
+
+def chart_draws(landscape: Landscape, plan: Plan, rng: np.random.Generator) -> Matrix:
+    """Rough draws of the posterior, resampled from those of the charts."""
+    draws, log_charts = mixture_draws(plan.atlas, min(_DRAWS, landscape.left // 2), stream_from(rng))
+    ratios = log_weights(landscape(draws), log_charts)
+    if not (ratios > -np.inf).any():
+        return draws[:0]
+    return rng.choice(draws, len(draws), p=softmax(ratios))
+
+
+def lost_nearby(
+    landscape: Landscape, states: Matrix, scales: Vector, rng: np.random.Generator
+) -> tuple[float, Vector]:
+    """For a chain without charts, about the share that NaN removes, and how much each coordinate has to do with it.
+
+    What lies a short step beyond the `states` is taken to be as probable as they are. The continuous coordinates
+    step together, by a part of their `scales`, and the integers one at a time.
+    """
+    count, integers = min(2 * _DRAWS, landscape.left // 2), landscape.integers
+    steps = _SHORT_STEP * scales * rng.standard_normal((count, scales.size))
+    steps[:, integers], worth = 0.0, np.ones(count)
+    if integers.size:
+        rows = np.arange(0, count, 1 + (integers.size < scales.size))
+        worth *= count / max(count - rows.size, 1)
+        steps[rows], worth[rows] = 0.0, 2 * integers.size * count / max(rows.size, 1)
+        steps[rows, rng.choice(integers, rows.size)] = rng.choice([-1, 1], rows.size)
+    failed = landscape.with_failures(wrapped(rng.choice(states, count) + steps, landscape.target.periods))[1]
+    lost = worth[failed].sum() / max(count, 1)
+    return float(lost / (1 + lost)), np.abs(worth[failed] @ np.sign(steps[failed]))

@@ -15,6 +15,9 @@ from pymc_intrepid.landscape import Landscape
 from pymc_intrepid.periods import wrapped
 from pymc_intrepid.warmup.options import OPTIONS, Effort
 
+# The width of a Gaussian with the height and the mass of one integer's interval. No peak of an integer is narrower.
+_CELL = 1 / math.sqrt(2 * math.pi)
+
 
 @dataclass(frozen=True, eq=False)
 class Points:
@@ -123,6 +126,8 @@ def _climb(landscape: Landscape, group: tuple[_Scouts, int]) -> Findings:
         np.zeros(NUMBER_SLOTS),
     )
     logps, log_masses, arrived = findings.T.copy()
+    widths[:, landscape.integers] *= (gains := np.maximum(_CELL / widths[:, landscape.integers], 1.0))
+    log_masses += np.log(gains).sum(axis=1)
     log_masses[~(log_masses < np.inf)] = -np.inf
     return Findings(positions, logps, scouts.lineages, widths, log_masses, arrived > 0)
 

@@ -24,7 +24,10 @@ def parent_points(landscape: Landscape, count: int, rng: np.random.Generator, wi
     """Points like the parent's draws. The share `widened` is spread further, to reach its tails."""
     centre, unit, pool = landscape.centre, landscape.unit, landscape.parent_draws
     offsets = pool[rng.integers(len(pool), size=count)] - centre
-    offsets += OPTIONS.blur * unit * rng.standard_normal(offsets.shape)
+    blur = OPTIONS.blur * unit * rng.standard_normal(offsets.shape)
+    # An integer's neighbours may be far less probable than itself, or impossible.
+    blur[:, landscape.integers] = 0.0
+    offsets += blur
     factors = np.where(rng.random(count) < widened, 1 + rng.exponential(1.5, count), 1.0)
     return wrapped(centre + factors[:, None] * offsets, landscape.target.periods)
 

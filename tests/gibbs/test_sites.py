@@ -58,7 +58,7 @@ CASES = [
     ),
     *((targets.selection, move, 1.0, -1.0) for move in ("carry", "step")),
     *((lambda: targets.selection(0.1), move, 0.0, 1.0) for move in ("toggle", "split")),
-    *((targets.labels, move, 1.0, -1.0) for move in ("change", "carry", "transfer", "rename")),
+    *((targets.labels, move, 1.0, -1.0) for move in ("change", "carry", "transfer", "balance", "rename")),
     (lambda: targets.labels(16), "change", 1.0, -1.0),
 ]
 

@@ -15,8 +15,20 @@ from pymc_intrepid.kernels.streams import accept, choose, integer, normal, unifo
 from pymc_intrepid.kernels.target import Target, exhausted, log_density, log_prior
 from pymc_intrepid.kernels.vectors import copy
 
-SITE_MOVES = ("change", "toggle", "split", "swap", "carry", "transfer", "rename", "leap", "refresh", "step")
-CHANGE, TOGGLE, SPLIT, SWAP, CARRY, TRANSFER, RENAME, LEAP, REFRESH, STEP = range(len(SITE_MOVES))
+SITE_MOVES = (
+    "change",
+    "toggle",
+    "split",
+    "swap",
+    "carry",
+    "transfer",
+    "balance",
+    "rename",
+    "leap",
+    "refresh",
+    "step",
+)
+CHANGE, TOGGLE, SPLIT, SWAP, CARRY, TRANSFER, BALANCE, RENAME, LEAP, REFRESH, STEP = range(len(SITE_MOVES))
 # The columns of a tally, which has a row for each move.
 TRIED, MOVED = range(2)
 MOST_PARTNERS = 4
@@ -228,6 +240,45 @@ def _rename(sites: Sites, site: int, trial: Vector, stream: Stream) -> bool:
 
 
 @kernel
+def _balance(sites: Sites, first: int, trial: Vector, stream: Stream) -> bool:
+    """Change two, four or eight integers, of any variables, so that their changes offset each other.
+
+    They lie at the corners of a parallelogram in the order of the sites, with alternating signs. In a table that
+    is a rectangle, which keeps every row's and column's sum (Diaconis and Sturmfels, 1998). Other ratios between
+    the corners keep ties and weighted sums. The opposite change is as likely, and none depends on the values.
+    """
+    count, order = sites.coordinates.size, (1, 2, 2, 3)[integer(stream, 4)]
+    offsets = _offset(count, stream), _offset(count, stream), _offset(count, stream)
+    ratios = _ratio(stream), _ratio(stream), _ratio(stream)
+    step = sites.scales[sites.coordinates[first]] * normal(stream) * (uniform(stream) < 0.5)
+    amount = (1.0 + math.floor(abs(step))) * (1.0 if uniform(stream) < 0.5 else -1.0)
+    for corner in range(2**order):
+        site, change = first, amount
+        for axis in range(order):
+            if corner >> axis & 1:
+                site, change = site + offsets[axis], change * ratios[axis]
+        trial[sites.coordinates[site % count]] += change
+    for site in range(count):
+        if not sites.ranges[site, 0] <= _value(trial, sites.coordinates[site]) <= sites.ranges[site, 1]:
+            return False
+    return True
+
+
+@kernel
+def _offset(count: int, stream: Stream) -> int:
+    """A distance between sites, modulo their count. It is often short, as within a table's row."""
+    length = 1 + integer(stream, count - 1) if uniform(stream) < 0.5 else int(count ** uniform(stream))
+    return length if uniform(stream) < 0.5 else count - length
+
+
+@kernel
+def _ratio(stream: Stream) -> float:
+    if uniform(stream) < 0.75:
+        return -1.0
+    return (1.0, 1.0, 1.0, -2.0, -2.0, 2.0, -3.0, 3.0)[integer(stream, 8)]
+
+
+@kernel
 def _propose(
     target: Target,
     sites: Sites,
@@ -243,6 +294,8 @@ def _propose(
     gap = _value(position, other) - _value(position, one)
     if move == RENAME:
         return 0.0 if _rename(sites, first, trial, stream) else -math.inf
+    if move == BALANCE:
+        return 0.0 if sites.coordinates.size > 1 and _balance(sites, first, trial, stream) else -math.inf
     if move == LEAP:
         moved = sites.leaps[integer(stream, len(sites.leaps))]
         for site in moved:

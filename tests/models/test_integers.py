@@ -1,0 +1,114 @@
+"""Integers whose support has gaps, whose values are tied, or whose bounds follow the data."""
+
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.exceptions import SamplingError
+from scipy import stats
+from scipy.special import gammaln, softmax
+
+from pymc_intrepid import IntrepidMetropolis
+from tests.models.sampling import assert_mean, pymc_in_python, sample  # noqa: F401
+
+
+def spike_at(value, weight, rest):
+    return pm.Mixture("k", [weight, 1 - weight], [pm.DiracDelta.dist(value), rest])
+
+
+@pytest.mark.parametrize(
+    ("declare", "value", "share"),
+    [
+        (lambda: pm.ZeroInflatedPoisson("k", 0.6, 500), 0, 0.4),
+        (lambda: pm.ZeroInflatedBinomial("k", 0.97, 400, 0.5), 0, 0.03),
+        (lambda: pm.ZeroInflatedPoisson("k", 0.6, 500, shape=3), 0, 0.4),
+        (lambda: pm.ZeroInflatedPoisson("k", 0.6, 500, shape=8), 0, 0.4),
+        (lambda: pm.HurdlePoisson("k", 0.8, 150), 0, 0.2),
+        (lambda: spike_at(40, 0.25, pm.Poisson.dist(300)), 40, 0.25),
+    ],
+)
+def test_an_isolated_value_gets_its_probability_in_every_chain(declare, value, share):
+    with pm.Model() as model:
+        pm.Normal("x")
+        declare()
+    idata = sample(model, chains=4)
+    for chain in idata.posterior["k"].values:
+        assert_mean(chain[None] == value, share, least_ess=50)
+    assert not idata.sample_stats["intrepid_warnings"].any()
+
+
+def exactly(holds):
+    pm.Potential("rule", pt.switch(holds, 0.0, -np.inf))
+
+
+@pytest.mark.parametrize("softly", [False, True])
+def test_a_table_with_known_margins(softly):
+    rates, rows, columns = np.array([[4.0, 1, 2], [1, 3, 1], [2, 2, 5]]), [7, 5, 6], [6, 8, 4]
+    with pm.Model() as model:
+        table = pm.Poisson("table", rates)
+        sums = pt.concatenate([table.sum(axis=1), table.sum(axis=0)])
+        if softly:
+            pm.Normal("sums", sums, 0.05, observed=rows + columns)
+        else:
+            exactly(pt.eq(sums, rows + columns))
+    tables = np.zeros((8**4, 3, 3))
+    tables[:, :2, :2] = np.reshape(list(itertools.product(range(8), repeat=4)), (-1, 2, 2))
+    tables[:, :, 2] = rows - tables.sum(axis=2)
+    tables[:, 2] = columns - tables[:, :2].sum(axis=1)
+    tables = tables[(tables >= 0).all(axis=(1, 2))]
+    weights = softmax((tables * np.log(rates) - gammaln(tables + 1)).sum(axis=(1, 2)))
+    idata = sample(model, initvals={"table": tables[0].astype(int)})
+    assert_mean(idata.posterior["table"], np.tensordot(weights, tables, 1))
+    assert not idata.sample_stats["intrepid_warnings"].any()
+
+
+@pytest.mark.parametrize(("factor", "total"), [(1, 400), (2, 500), (-1, -200)])
+def test_two_counts_with_a_known_weighted_sum(factor, total):
+    with pm.Model() as model:
+        exactly(pt.eq(pm.Poisson("a", 100) + factor * pm.Poisson("b", 280), total))
+    b = np.arange(1000)
+    weights = softmax(stats.poisson.logpmf(total - factor * b, 100) + stats.poisson.logpmf(b, 280))
+    start = {"a": total - factor * b[weights.argmax()], "b": b[weights.argmax()]}
+    draws = sample(model, initvals=start).posterior["b"]
+    assert_mean(draws, weights @ b)
+    assert_mean((draws - weights @ b) ** 2, weights @ (b - weights @ b) ** 2)
+
+
+def test_integers_that_no_move_can_change_are_refused_by_name():
+    """The two codes differ in every place, and by unlike amounts."""
+    codes = np.array([[3, 9, 1, 7, 4, 8, 2, 6, 5], [7, 2, 8, 1, 9, 5, 4, 0, 6]])
+    with pm.Model() as model:
+        pm.Normal("x")
+        exactly(pt.eq(pm.DiscreteUniform("code", 0, 9, shape=9), codes).all(axis=1).any())
+    with pytest.raises(SamplingError, match="integers of 'code' together"):
+        sample(model, initvals={"code": codes[0]})
+
+
+def test_integers_that_their_own_observations_fix_are_not_refused():
+    seen = np.arange(30) % 2
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", p := pm.Beta("p", 1, 1), shape=30)
+        pm.Bernoulli("y", 1.0 * z, observed=seen)
+        pm.Normal("total", z.sum() * p, 1000, observed=7)
+    idata = sample(model, initvals={"z": seen})
+    assert (idata.posterior["z"] == seen).all()
+    assert_mean(idata.posterior["p"], 0.5)
+
+
+def test_a_range_that_an_observation_sets_follows_new_data():
+    with pm.Model() as model:
+        caught = pm.Poisson("caught", pm.Exponential("rate", 0.1), observed=pm.Data("counts", np.full(5, 2)))
+        pm.Normal("y", pm.Binomial("tagged", caught, 0.3).sum() ** 2, 1e6, observed=0)
+        step = IntrepidMetropolis()
+        sample(model, step, draws=5)
+        pm.set_data({"counts": np.full(5, 60)})
+    assert_mean(sample(model, step).posterior["tagged"], 18)
+
+
+def test_integers_stay_right_when_another_step_moves_the_chain():
+    with pm.Model() as model:
+        x = pm.Normal("x", pm.Poisson("k", 0.7), 2)
+        steps = [IntrepidMetropolis(transitions=1), pm.Slice([x])]
+    assert_mean(sample(model, steps, draws=3000, chains=1).posterior["k"] == 0, np.exp(-0.7))
