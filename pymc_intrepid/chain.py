@@ -321,8 +321,11 @@ class Chain:
             assert self.plan is not None
             rng = self._rng(_COPIES)
             self.folding, self.frame = Folding.after(search, self.plan, landscape, rng), None
-            copies = copies_per_mode(landscape, search.symmetries, search.modes[0], rng)
-            self.diagnostics.modes = min(copies * self.diagnostics.modes, 2**62)
+            copies = copies_per_mode(landscape, search.symmetries, search.modes, rng)
+            self.diagnostics.modes = min(round(copies * self.diagnostics.modes), 2**62)
+            if not all(symmetry.exact for symmetry in search.symmetries):
+                # The pilot saw one copy of each mode, so its crossings say nothing of the chain's.
+                self.diagnostics.draws, self.diagnostics.entries[:] = 0, 0
 
     def _idle(self, landscape: Landscape) -> Integers:
         if self.gibbs or not (self.tuned and self.settings.others):

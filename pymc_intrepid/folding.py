@@ -4,6 +4,9 @@ A position y is g·x, where x is its aligned copy and g a group element. Kernels
 That is reversible, so it can serve as a proposal, and g·x is then accepted by Metropolis's rule on the whole target
 (Liu's surrogate transitions). A proposal that is no longer aligned is rejected. Other Metropolis moves change g.
 So the chain is exact whether or not the symmetries are.
+
+A broken symmetry can leave one mode with many heavy copies and another with one. The aligned copies are then a poor
+guide to the modes' weights, so such a chain also has jumps that change x and g together.
 """
 
 import math
@@ -15,11 +18,11 @@ import numpy as np
 
 from pymc_intrepid.arrays import Stream, Vector
 from pymc_intrepid.charts import Marginals
-from pymc_intrepid.kernels.atlas import mixture_draws, pack
+from pymc_intrepid.kernels.atlas import mixture_at, mixture_draws, pack, transported
 from pymc_intrepid.kernels.loop import ACCEPTED, PROPOSED, SWEEP, TRANSPORT, new_record, new_tally, run
 from pymc_intrepid.kernels.walker import HERE, LOG_MIXTURE, LOGP, new_walker
 from pymc_intrepid.landscape import Landscape
-from pymc_intrepid.plan import Plan, stream_from
+from pymc_intrepid.plan import Plan, stream_from, walk
 from pymc_intrepid.symmetry.alignment import Aligner, References, reference_of
 from pymc_intrepid.symmetry.group import Element, Symmetry, random_element, random_generator
 from pymc_intrepid.warmup.search import Search
@@ -27,7 +30,7 @@ from pymc_intrepid.warmup.search import Search
 _REFERENCE_DRAWS = 100
 # Where copies touch, so many of the walkers' states are out of line that a draw is better proposed in parts.
 _TOUCHING, _MOST_PARTS = 0.02, 8
-_MOST_GENERATORS = 16
+_MOST_GENERATORS, _MOST_JUMPS = 16, 8
 # A broken symmetry may allow y and forbid x. Only a transition from y itself can reach such a place.
 _DIRECT_SHARE = 1 / 32
 
@@ -83,6 +86,7 @@ class FoldedCursor:
         self.walker = new_walker(np.zeros(landscape.dimension), math.nan, stream, len(self.modes))
         self.shares, self.tally = self.walker.shares[HERE], new_tally()
         self.record = new_record(1, landscape.dimension)
+        self._own_directions: dict[int, tuple[Plan, Plan]] = {}
 
     def state_at(self, position: Vector, logp: float) -> State:
         element = self.align(self.space.extended(position))
@@ -95,9 +99,15 @@ class FoldedCursor:
         if self.broken and rng.random() < _DIRECT_SHARE:
             state = self.state_at(*self._run(state.position, state.logp, 1, rng))
         self.tally.fill(0)
+        several = bool(self.broken and self.plan.modes.any())
         parts = min(self.parts, transitions)
         for part in range(parts):
-            state = self.move_within_copy(state, (transitions + part) // parts, rng)
+            count = (transitions + part) // parts
+            state = self.move_within_copy(state, count - several * (count // 2), rng)
+            if several:
+                state = self.move_within_mode(state, max(1, count // 2), rng)
+        for _ in range(min(transitions + 1, _MOST_JUMPS) if several else bool(self.broken)):
+            state = self.jump(state, rng, transport=several and rng.random() < 0.5)
         for symmetry in self.broken:
             state = self.move_between_copies(state, symmetry, rng)
         if self.walker.position.tobytes() != state.frame.aligned.tobytes():
@@ -105,9 +115,78 @@ class FoldedCursor:
         return None if self.landscape.exhausted else state
 
     def move_within_copy(self, state: State, transitions: int, rng: np.random.Generator) -> State:
-        """Exact symmetries get a fresh element too, since the same call can judge both changes."""
+        """The plan's own transitions, made at the aligned copy."""
+        return self._follow(state, *self._run(state.frame.aligned, state.frame.logp, transitions, rng), rng)
+
+    def move_within_mode(self, state: State, transitions: int, rng: np.random.Generator) -> State:
+        """Transitions with one mode's charts, since a run that ends where this copy is light would all be lost."""
+        old, mode = state.frame, self._mode_at(state.frame.aligned)
+        if mode not in self._own_directions:
+            own = _with_charts(self.plan, np.flatnonzero(self.plan.modes == mode).tolist())
+            own = replace(own, modes=0 * own.modes, marginals=Marginals())
+            self._own_directions[mode] = both_directions(own)
+        plan = self._own_directions[mode][rng.random() < 0.5]
+        path = walk(
+            self.landscape, plan, old.aligned, old.logp, self.walker.stream, 1, transitions=transitions
+        )
+        self.tally += path.tally
+        return (
+            self._follow(state, path.position, path.logp, rng)
+            if self._mode_at(path.position) == mode
+            else state
+        )
+
+    def jump(self, state: State, rng: np.random.Generator, *, transport: bool) -> State:
+        """A new aligned position and a new element, judged by the whole target alone."""
+        old = state.frame
+        aligned, log_correction = (
+            self._transported(old.aligned, rng) if transport else self._redrawn(old.aligned)
+        )
+        if not (np.isfinite(aligned).all() and self.is_aligned(aligned)):
+            return state
+        # A mode's charted copy is its highest, and may be the only one with any mass.
+        shuffled = [*self.exact, *(symmetry for symmetry in self.broken if rng.random() < 0.5)]
+        element = random_element(self.space.size, shuffled, rng)
+        position = element.image(self.space, aligned)
+        logp = float(self.landscape(position[None])[0])
+        log_correction += self.log_chance(old.element) - self.log_chance(element)
+        accepted = -rng.standard_exponential() < logp - state.logp + log_correction
+        self.tally[TRANSPORT, [PROPOSED, ACCEPTED]] += 1, accepted
+        if not accepted:
+            return state
+        aligned_logp = logp if element.trivial else float(self.landscape(aligned[None])[0])
+        return State(position, logp, Frame(aligned, aligned_logp, element))
+
+    def log_chance(self, element: Element) -> float:
+        """That a jump proposes this element, up to a constant."""
+        return sum(math.log(x.copies + 1) for x in self.broken if element.within(x.coordinates).trivial)
+
+    def _redrawn(self, position: Vector) -> tuple[Vector, float]:
+        (candidate,), (there,) = mixture_draws(self.plan.atlas, 1, self.walker.stream)
+        return candidate, float(mixture_at(self.plan.atlas, position[None])[0][0]) - float(there)
+
+    def _transported(self, position: Vector, rng: np.random.Generator) -> tuple[Vector, float]:
+        """From a chart that is chosen by its share of the position to one of another mode, chosen by its weight."""
+        atlas, weights, modes = self.plan.atlas, self.plan.weights, self.plan.modes
+        here = mixture_at(atlas, position[None])[1][0]
+        source = _chosen(here, rng)
+        forward = weights * (modes != modes[source])
+        destination = _chosen(forward, rng)
+        backward = weights * (modes != modes[destination])
+        candidate, log_volume = transported(atlas, source, destination, position)
+        there = mixture_at(atlas, candidate[None])[1][0]
+        with np.errstate(all="ignore"):
+            odds = (there[destination] * backward[source] / backward.sum()) / (
+                here[source] * forward[destination] / forward.sum()
+            )
+            return candidate, log_volume + float(np.log(odds))
+
+    def _mode_at(self, position: Vector) -> int:
+        return int(self.plan.modes[mixture_at(self.plan.atlas, position[None])[1].argmax()])
+
+    def _follow(self, state: State, aligned: Vector, logp: float, rng: np.random.Generator) -> State:
+        """Try the kernels' move in the chain's own copy. The same call judges a fresh element of exact symmetries."""
         old, element = state.frame, state.frame.element
-        aligned, logp = self._run(old.aligned, old.logp, transitions, rng)
         if not self.is_aligned(aligned):
             aligned, logp = old.aligned, old.logp
         if self.exact:
@@ -166,19 +245,27 @@ class FoldedCursor:
         return walker.position.copy(), float(walker.values[LOGP])
 
 
+def _chosen(weights: Vector, rng: np.random.Generator) -> int:
+    totals = np.cumsum(weights)
+    return min(int(np.searchsorted(totals, rng.random() * totals[-1], "right")), totals.size - 1)
+
+
+def _with_charts(plan: Plan, rows: list[int]) -> Plan:
+    return replace(
+        plan,
+        charts=[plan.charts[row] for row in rows],
+        weights=plan.weights[rows] / plan.weights[rows].sum(),
+        modes=plan.modes[rows],
+        proposal_scales=plan.proposal_scales[rows],
+        step_sizes=plan.step_sizes[rows],
+    )
+
+
 def both_directions(plan: Plan) -> tuple[Plan, Plan]:
     """Two plans, each the other's reversal in time, so that a fair choice between them is reversible."""
     if len(plan.charts) == 1 and plan.shares[SWEEP]:
         # A sweep takes a random direction only where there are several charts.
-        twice = [0, 0]
-        plan = replace(
-            plan,
-            charts=plan.charts * 2,
-            weights=np.full(2, 0.5),
-            modes=plan.modes[twice],
-            proposal_scales=plan.proposal_scales[twice],
-            step_sizes=plan.step_sizes[twice],
-        )
+        plan = _with_charts(plan, [0, 0])
     forward = plan.marginals
     if forward.coordinates.size < 2:
         return plan, plan

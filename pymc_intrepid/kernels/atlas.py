@@ -257,3 +257,15 @@ def mixture_draws(atlas: Atlas, count: int, stream: Stream) -> tuple[Matrix, Vec
     """Independent draws from the mixture, and its log density at each."""
     positions = np.empty((count, atlas.centres.shape[1]))
     return positions, _mixture(atlas, positions, stream)[0]
+
+
+@entry_point
+def _transport(atlas: Atlas, source: int, destination: int, position: Vector, spare: Matrix) -> float:
+    before = to_standard(atlas, source, position, spare[0], spare[1])
+    return to_position(atlas, destination, spare[0], position, spare[1:]) - before
+
+
+def transported(atlas: Atlas, source: int, destination: int, position: Vector) -> tuple[Vector, float]:
+    """The place in one chart that matches a position in another, and the log of the change of volume."""
+    moved = position.copy()
+    return moved, _transport(atlas, source, destination, moved, np.empty((3, position.size)))

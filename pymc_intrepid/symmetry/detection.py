@@ -65,32 +65,36 @@ class _Trials:
         images, before = element.image(self.space, self.points[rows]), self.logps[rows]
         self.evaluator.require(len(images))
         after, priors = self.evaluator(images), self.evaluator.log_priors(images)
-        possible = before > -np.inf
-        if (possible != (after > -np.inf)).any():
-            return _Gaps(np.inf, np.inf, np.inf)
-        change = after[possible] - before[possible]
-        prior_change = priors[possible] - self.priors[rows][possible]
-        sizes = np.abs([change - prior_change, change * ~self.remote[rows][possible], change])
+        with np.errstate(invalid="ignore"):
+            change = np.where(before == after, 0.0, after - before)
+            of_likelihood = np.where(np.isfinite(change), change - (priors - self.priors[rows]), change)
+        remote = self.remote[rows]
+        sizes = np.abs(
+            [np.where(before > -np.inf, of_likelihood, change), np.where(remote, 0, change), change]
+        )
         # Far from the posterior a model may be badly conditioned.
-        tolerance = self.space.precision * (100 + np.abs(before)) * np.where(self.remote[rows], 100, 1)
-        sizes[sizes < tolerance[possible]] = 0
+        tolerance = self.space.precision * (100 + np.abs(before)) * np.where(remote, 100, 1)
+        sizes[(sizes < tolerance) & (before > -np.inf)] = 0
         return _Gaps(*sizes.max(axis=1, initial=0.0))
 
     def small(self, gaps: _Gaps) -> bool:
-        return gaps.anywhere == 0 if self.exact_only else max(gaps.likelihood, gaps.density) < _NEAR
+        """A map that changes nothing in this mode does not suit it by chance, whatever it does elsewhere."""
+        if self.exact_only:
+            return gaps.anywhere == 0
+        return gaps.density == 0 or max(gaps.likelihood, gaps.density) < _NEAR
 
     def mismatch(self, symmetry: Symmetry) -> float:
         """At the first two points, or infinity as soon as the map is seen to fail. The prior costs no call."""
         element = self.element(symmetry)
         prior = self.evaluator.log_priors(element.image(self.space, self.points[:1]))[0]
-        if not abs(prior - self.priors[0]) < 2 * _NEAR:
+        if not abs(prior - self.priors[0]) < 2 * _NEAR or not self.small(
+            near := self.gaps(element, slice(1))
+        ):
             return np.inf
-        total = 0.0
-        for row in (1, 0):
-            if not self.small(gaps := self.gaps(element, slice(row, row + 1))):
-                return np.inf
-            total += gaps.likelihood + gaps.density
-        return total
+        far = self.gaps(element, slice(1, 2))
+        if not self.small(_Gaps(*np.maximum(near, far))):
+            return np.inf
+        return near.likelihood + near.density + min(far.likelihood, 4 * _NEAR) + far.density
 
     def parts(self, symmetry: Symmetry) -> bool:
         """Whether a valley lies halfway to the image, from most of the first posterior points."""
@@ -118,7 +122,7 @@ def find_symmetries(
     """Symmetries that share no coordinate, as many as the evaluator has calls to find.
 
     `points` are of the posterior. The `remote` ones lie far from it, where a map that suits one mode only by chance
-    changes the likelihood greatly.
+    changes the likelihood greatly. One that leaves the first points' densities just as they are is kept even so.
     """
     found: list[Symmetry] = []
     waiting = list(islice(candidates(space.variables), _MOST_CANDIDATES))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import permutations, product
 from typing import Self
 
 import numpy as np
@@ -83,6 +84,15 @@ class Element:
         sources = np.argsort(self.sources)
         return Element(sources, self.signs[sources])
 
+    def within(self, coordinates: Integers) -> "Element":
+        """Its action on some coordinates that it maps to each other, with the rest left alone."""
+        part = Element.identity(self.signs.size)
+        part.sources[coordinates], part.signs[coordinates] = (
+            self.sources[coordinates],
+            self.signs[coordinates],
+        )
+        return part
+
     def after(self, first: "Element") -> "Element":
         return Element(first.sources[self.sources], self.signs * first.signs[self.sources])
 
@@ -111,6 +121,24 @@ def random_element(size: int, symmetries: Sequence[Symmetry], rng: np.random.Gen
         order = rng.permutation(count) if symmetry.permutes else np.arange(count)
         changes.append((symmetry, order, np.sign(rng.random(count) - 0.5)))
     return Element.of(size, changes)
+
+
+def other_elements(
+    size: int, symmetries: Sequence[Symmetry], most: int, rng: np.random.Generator
+) -> list[Element]:
+    """All but the identity if there is room, and otherwise a uniform sample of them."""
+    if count_copies(symmetries) > most + 1:
+        elements = [random_element(size, symmetries, rng) for _ in range(most)]
+    else:
+        elements = [Element.of(size, changes) for changes in product(*map(_every_change, symmetries))]
+    return [element for element in elements if not element.trivial]
+
+
+def _every_change(symmetry: Symmetry) -> list[Change]:
+    labels = range(symmetry.labels)
+    orders = permutations(labels) if symmetry.permutes else [tuple(labels)]
+    signs = product([1.0, -1.0][: 1 + bool(symmetry.negated.size)], repeat=symmetry.labels)
+    return [(symmetry, np.array(order), np.array(chosen)) for order, chosen in product(orders, signs)]
 
 
 def swap(size: int, symmetry: Symmetry, first: int, second: int) -> Element:

@@ -37,6 +37,12 @@ class Mode:
     covered: bool = True  # Whether the charts reach as far as the walker did.
     walks: int = 0
     idle_walks: int = 0  # Walks in a row that did not improve the charts.
+    log_copy_share: float = 0.0  # Of its copies' mean mass to its own, under the search's symmetries.
+
+    @property
+    def log_weight(self) -> float:
+        """Its log mass with all its copies', up to a constant."""
+        return self.log_mass + self.log_copy_share
 
     @property
     def curved(self) -> bool:
@@ -160,7 +166,8 @@ class Explanation:
 
     @cached_property
     def masses(self) -> Vector:
-        return np.exp([max(mode.log_mass - self.log_mass, -600.0) for mode in self.modes])
+        """Each mode's share, with all its copies."""
+        return _shares([mode.log_weight for mode in self.modes])
 
     @cached_property
     def doubts(self) -> Vector:
@@ -170,7 +177,7 @@ class Explanation:
     @cached_property
     def likely_masses(self) -> Vector:
         """The masses, with the benefit of the doubt to modes whose charts fit badly."""
-        log_masses, doubts = np.array([mode.log_mass for mode in self.modes]), self.doubts / 2
+        log_masses, doubts = np.array([mode.log_weight for mode in self.modes]), self.doubts / 2
         masses = np.exp(np.clip(log_masses + doubts - (log_masses - doubts).max(), -600, 0))
         return masses / masses.sum()
 
@@ -180,7 +187,9 @@ class Explanation:
 
     @cached_property
     def plan(self) -> Plan:
-        return joined_plans([mode.plan for mode in self.modes], self.masses)
+        return joined_plans(
+            [mode.plan for mode in self.modes], _shares([mode.log_mass for mode in self.modes])
+        )
 
     def excess(self, positions: Matrix, logps: Vector) -> tuple[Vector, Integers]:
         """How far the target exceeds what the charts allow for, and the mode that is most responsible."""
@@ -197,6 +206,10 @@ class Explanation:
         excess, nearest = self.excess(positions, logps)
         stays = np.cumsum(np.diff(nearest, prepend=nearest[:1]) != 0)
         return np.where(np.bincount(stays, excess < OPTIONS.slack)[stays] > 0, nearest, usual)
+
+
+def _shares(log_masses: list[float]) -> Vector:
+    return np.exp(np.maximum(log_masses - np.logaddexp.reduce(log_masses), -600.0))
 
 
 def gaussian_atlas(modes: Sequence[Mode]) -> Atlas | None:

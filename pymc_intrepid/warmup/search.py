@@ -11,14 +11,20 @@ from pymc_intrepid.charts import Marginals
 from pymc_intrepid.landscape import Landscape
 from pymc_intrepid.periods import wrapped
 from pymc_intrepid.plan import stream_from
-from pymc_intrepid.symmetry.group import Symmetry
+from pymc_intrepid.symmetry.group import Symmetry, count_copies
 from pymc_intrepid.warmup.marginals import differing, find_marginals, recombines
 from pymc_intrepid.warmup.modes import Explanation, Mode, gaussian_atlas, mode_at, no_valley, rough_doubt
 from pymc_intrepid.warmup.options import OPTIONS, Effort
 from pymc_intrepid.warmup.population import screened_prior, tempered_points, varied_peaks
 from pymc_intrepid.warmup.scouts import Findings, Points, climb, independent_points, reflections
 from pymc_intrepid.warmup.starts import feasible_points, off_walls, parent_points
-from pymc_intrepid.warmup.symmetries import aligned_findings, useful_symmetries
+from pymc_intrepid.warmup.symmetries import (
+    aligned_findings,
+    highest_copy,
+    place_to_try,
+    useful_symmetries,
+    without_lower_copies,
+)
 
 
 @dataclass(eq=False)
@@ -37,6 +43,7 @@ class Search:
     dropped_log_mass: float = -np.inf  # Of the modes that there was no room for.
     unseen: bool = False  # Whether the calls ran out before every finding was looked at.
     symmetries: list[Symmetry] = field(default_factory=list)  # Each mode stands for all its copies.
+    tried_heights: list[float] = field(default_factory=list)  # Of the peaks where they were looked for.
 
     @classmethod
     def empty(cls, dimension: int) -> Self:
@@ -117,8 +124,7 @@ class Search:
         self.rounds, self.sent = self.rounds + 1, self.sent + len(starts)
         findings = climb(landscape, starts, effort, rng)
         looking = -landscape.calls
-        if not self.modes:
-            self.symmetries = useful_symmetries(landscape, findings, effort)
+        findings = self._look_for_symmetries(landscape, findings, effort)
         looking += landscape.calls
         self.receive(landscape, findings, effort, rng)
         for index, mode in enumerate(self.modes):
@@ -133,6 +139,17 @@ class Search:
                 self.receive(landscape, climb(landscape, chosen, effort, rng, stay=True), effort, rng)
         self.round_calls = landscape.calls - before - looking
         self.calls += self.round_calls + looking
+
+    def _look_for_symmetries(self, landscape: Landscape, findings: Findings, effort: Effort) -> Findings:
+        """Take any that make more copies than the known ones. The modes' peaks are then findings again."""
+        ends = sum((mode.peak for mode in self.modes), findings)
+        while (row := place_to_try(landscape, self.symmetries, ends, self.tried_heights)) is not None:
+            self.tried_heights.append(float(ends.logps[row]))
+            found = useful_symmetries(landscape, ends, row, effort)
+            if count_copies(found) > count_copies(self.symmetries):
+                self.symmetries, self.modes, self.peaks, findings = found, [], self.peaks[:0], ends
+                self.recombined, self.dropped_log_mass = 0, -np.inf
+        return findings
 
     def _prior_starts(
         self, landscape: Landscape, count: int, effort: Effort, rng: np.random.Generator
@@ -244,12 +261,17 @@ class Search:
         effort: Effort,
         rng: np.random.Generator,
     ) -> None:
-        mode = replace(mode_at(landscape, finding, self.rounds, effort, stream_from(rng)), lineages=lineages)
+        self.peaks, share = self.peaks + finding, 0.0
+        if kin is None and self.symmetries:
+            finding, share, self.symmetries = highest_copy(
+                landscape, self.symmetries, finding, effort, len(self.modes)
+            )
+        mode = mode_at(landscape, finding, self.rounds, effort, stream_from(rng))
+        mode = replace(mode, lineages=lineages, log_copy_share=share)
         if kin is None:
-            self.modes.append(mode)
+            self.modes = without_lower_copies(landscape, self.symmetries, self.modes, mode)
         else:
             self.modes[kin] = self.modes[kin].joined_with(mode, charts=True)
-        self.peaks += finding
         self.prune()
 
     def _unexplained(self, landscape: Landscape, findings: Findings) -> Findings:
@@ -316,13 +338,15 @@ class Search:
             if self.is_rival(mode, OPTIONS.minor) and not mode.walks:
                 rough = float(mode.peak.log_masses[0])
                 self.modes[index] = replace(mode, log_mass=max(mode.log_mass, rough + lift))
-        surely = max(mode.log_mass - mode.doubt for mode in self.modes)
-        highest = [mode.log_mass for mode in self.modes] + Explanation(self.modes).doubts
-        kept = list(compress(self.modes, highest >= surely - self.negligible))
+        # A mode is kept if it matters by its charted copy or by them all, since their total may be rough.
+        masses = np.array([[mode.log_mass, mode.log_weight] for mode in self.modes]).T
+        surely = (masses - [mode.doubt for mode in self.modes]).max(axis=1, keepdims=True)
+        highest = masses + Explanation(self.modes).doubts
+        kept = list(compress(self.modes, (highest >= surely - self.negligible).any(axis=0)))
         room = min(
             OPTIONS.most_charts, max(2, OPTIONS.most_chart_numbers // (dimension * min(dimension, 512)))
         )
-        kept.sort(key=lambda mode: -mode.log_mass)
+        kept.sort(key=lambda mode: -mode.log_weight)
         dropped = [mode.log_mass + mode.doubt / 2 for mode in kept[room:]]
         self.modes, self.dropped_log_mass = (
             kept[:room],

@@ -1,31 +1,61 @@
-"""The search's use of symmetries: it looks for them once, and then keeps to one copy of each mode."""
+"""The search's use of symmetries: it looks for them, and then keeps to one copy of each mode, the highest."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress, pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pymc_intrepid.approximation.overlap import log_mean_exp
+from pymc_intrepid.arrays import Vector
 from pymc_intrepid.landscape import Landscape
 from pymc_intrepid.periods import wrapped
 from pymc_intrepid.plan import stream_from
 from pymc_intrepid.symmetry.alignment import Aligner, References, distinct_copies, reference_of
 from pymc_intrepid.symmetry.detection import find_symmetries
-from pymc_intrepid.symmetry.group import Element, Symmetry, count_copies, random_element, random_generator
-from pymc_intrepid.warmup.modes import Explanation, Mode, mode_at
+from pymc_intrepid.symmetry.group import Element, Symmetry, count_copies, other_elements, random_generator
+from pymc_intrepid.warmup.modes import Explanation, Mode, mode_at, rough_doubt
 from pymc_intrepid.warmup.options import OPTIONS, Effort
 from pymc_intrepid.warmup.scouts import Findings
 from pymc_intrepid.warmup.starts import parent_points
 
 _MOST_COUNTED = 2**53
-_CHECKED_ENDS, _CHECKED_STATES = 32, 8
+_CHECKED_STATES, _COUNTED_COPIES, _COUNTED_MODES = 8, 64, 8
 
 
-def useful_symmetries(landscape: Landscape, findings: Findings, effort: Effort) -> list[Symmetry]:
-    """Those that hold about the best finding. The trials have a stream of their own, so they change no other."""
+def place_to_try(
+    landscape: Landscape, symmetries: Sequence[Symmetry], ends: Findings, tried_heights: Sequence[float]
+) -> int | None:
+    """The best finding at first. Then one that another mirrors, in a way that no known symmetry accounts for."""
     space = landscape.space
-    if space is None or landscape.dimension < OPTIONS.symmetry_dimension or not len(findings):
-        return []
-    best, rng = int(findings.log_masses.argmax()), np.random.default_rng(0)
+    if space is None or landscape.dimension < OPTIONS.symmetry_dimension or not len(ends):
+        return None
+    if not tried_heights:
+        return int(ends.log_masses.argmax())
+    if len(tried_heights) >= OPTIONS.symmetry_trials:
+        return None
+    lightest = ends.log_masses.max() - OPTIONS.negligible - rough_doubt(landscape.dimension)
+    untried = np.abs(ends.logps[:, None] - tried_heights).min(axis=1) > OPTIONS.same_height
+    rows = np.flatnonzero(ends.arrived & untried & (ends.log_masses > lightest))
+    for pair in map(list, pairwise(rows[np.argsort(-ends.logps[rows], kind="stable")].tolist())):
+        if np.ptp(ends.logps[pair]) > OPTIONS.same_height:
+            continue
+        one, other = space.extended(ends.positions[pair])
+        widths = space.extended_widths(ends.widths[pair[0]])
+        order = np.argsort(np.abs(one))
+        if (np.abs(np.abs(one[order]) - np.sort(np.abs(other))) < widths[order]).all():
+            element = Aligner(space, symmetries, References(one[None], widths[None]))(other)
+            if (np.abs(wrapped(element(other) - one, space.periods)) > OPTIONS.component_gap * widths).any():
+                return pair[0]
+    return None
+
+
+def useful_symmetries(landscape: Landscape, findings: Findings, best: int, effort: Effort) -> list[Symmetry]:
+    """Those that hold about one finding. The trials have a stream of their own, so they change no other."""
+    space, rng = landscape.space, np.random.default_rng(0)
+    assert space is not None
     steps = np.minimum(findings.widths[best], landscape.unit) * rng.standard_normal((4, landscape.dimension))
     points = wrapped(findings.positions[best] + [[0], [0.5], [1], [2]] * steps, landscape.target.periods)
 
@@ -36,15 +66,9 @@ def useful_symmetries(landscape: Landscape, findings: Findings, effort: Effort) 
         possible = before > -np.inf
         return bool(possible.any() and np.ptp(after[possible] - before[possible]) < OPTIONS.uneven_copies)
 
-    def forbids(symmetry: Symmetry, ends: Findings) -> bool:
-        images = landscape(random_generator(space.size, symmetry, rng).image(space, ends.positions))
-        return not landscape.exhausted and bool((images[ends.logps > -np.inf] == -np.inf).any())
-
     share, most = OPTIONS.symmetry_calls
     with landscape.limited_to(min(int(share * effort.search_calls), most)):
         found = find_symmetries(landscape, space, points, parent_points(landscape, 3, rng, 0))
-        ends = findings[:_CHECKED_ENDS]
-        found = [x for x in found if not (x.exact and forbids(x, ends))]
     # Signs of single coordinates that each have their own odds are the work of coordinate jumps.
     found = [x for x in found if x.exact or ((x.permutes or x.blocks.shape[1] > 1) and even(x))]
     # Two unequal copies that are easy to find and to chart are weighed more quickly and precisely by jumps.
@@ -57,13 +81,66 @@ def useful_symmetries(landscape: Landscape, findings: Findings, effort: Effort) 
     return found
 
 
+def _images(landscape: Landscape, findings: Findings, elements: Sequence[Element]) -> Findings:
+    """Each finding under its own element."""
+    space = landscape.space
+    assert space is not None
+    positions, widths, logps = findings.positions.copy(), findings.widths.copy(), findings.logps.copy()
+    moved = [row for row, element in enumerate(elements) if not element.trivial]
+    for row in moved:
+        positions[row] = elements[row].image(space, positions[row])
+        widths[row] = np.abs(space.restricted(space.extended_widths(widths[row])[elements[row].sources]))
+    logps[moved] = landscape(positions[moved])
+    log_masses = findings.log_masses + logps - findings.logps
+    return replace(findings, positions=positions, widths=widths, logps=logps, log_masses=log_masses)
+
+
+def _differ(landscape: Landscape, logps: Vector, others: Vector) -> NDArray[np.bool_]:
+    assert landscape.space is not None
+    return ~np.isclose(logps, others, 100 * landscape.space.precision, 0.01)
+
+
+def _alike(
+    landscape: Landscape, findings: Findings, images: Findings, elements: Sequence[Element]
+) -> NDArray[np.bool_]:
+    """Which images have their findings' shape, so that the density there is only a multiple of theirs."""
+    space, alike = landscape.space, images.logps > -np.inf
+    assert space is not None
+    rows = np.flatnonzero(alike & findings.arrived & _differ(landscape, images.logps, findings.logps))
+    if rows.size:
+        way = np.random.default_rng(0).choice([-1.0, 1.0], landscape.dimension)
+        steps = np.minimum(findings.widths[rows], landscape.unit) * way
+        aside = wrapped(findings.positions[rows] + steps, landscape.target.periods)
+        mapped = np.array([elements[row].image(space, x) for row, x in zip(rows, aside, strict=True)])
+        with np.errstate(invalid="ignore"):
+            change = landscape(mapped) - landscape(aside) - (images.logps - findings.logps)[rows]
+        # An edge of the support says nothing about the shape.
+        alike[rows] = ~(np.isfinite(change) & (np.abs(change) > OPTIONS.uneven_copies))
+    return alike
+
+
+def _broken_at(
+    landscape: Landscape, symmetries: Sequence[Symmetry], findings: Findings, elements: Sequence[Element]
+) -> list[Symmetry]:
+    """The symmetries, less the exactness of those whose own part of an element changes its finding's density."""
+    judged = []
+    for symmetry in symmetries:
+        if symmetry.exact:
+            parts = [element.within(symmetry.coordinates) for element in elements[:_CHECKED_STATES]]
+            before = findings[:_CHECKED_STATES]
+            changed = _differ(landscape, _images(landscape, before, parts).logps, before.logps).any()
+            symmetry = replace(symmetry, exact=bool(landscape.exhausted or not changed))
+        judged.append(symmetry)
+    return judged
+
+
 def aligned_findings(
     landscape: Landscape, symmetries: Sequence[Symmetry], modes: Sequence[Mode], findings: Findings
 ) -> tuple[Findings, list[Symmetry]]:
-    """Each finding's copy that is nearest to a known mode, unless a broken symmetry makes that one far lower.
+    """Each finding's copy that is nearest to a known mode, unless that one is much lower or has another shape.
 
-    A constraint can break a symmetry far from where it was tried. So the symmetries come back too, with none taken
-    for exact any more if a copy has shown otherwise.
+    A symmetry can be broken far from where it was tried. So the symmetries come back too, with none taken for
+    exact any more if a copy has shown otherwise.
     """
     space = landscape.space
     if space is None or not (symmetries and modes and len(findings)):
@@ -72,24 +149,70 @@ def aligned_findings(
         np.concatenate([getattr(mode.peak, name) for mode in modes]) for name in ("positions", "widths")
     )
     align = Aligner(space, symmetries, References(space.extended(peaks), space.extended_widths(widths)))
-    positions, widths, logps = findings.positions.copy(), findings.widths.copy(), findings.logps.copy()
-    moved = []
-    for row, point in enumerate(space.extended(findings.positions)):
-        if not (element := align(point)).trivial:
-            moved.append(row)
-            positions[row] = space.restricted(element(point))
-            widths[row] = np.abs(space.restricted(space.extended_widths(widths[row])[element.sources]))
-    logps[moved] = landscape(positions[moved])
-    changed = not np.allclose(logps, findings.logps, 100 * space.precision, 0.01)
-    if changed and not landscape.exhausted and all(symmetry.exact for symmetry in symmetries):
-        symmetries = [replace(symmetry, exact=False) for symmetry in symmetries]
-    kept = logps < findings.logps - OPTIONS.negligible
-    positions[kept], widths[kept], logps[kept] = (
-        x[kept] for x in (findings.positions, findings.widths, findings.logps)
+    elements = [align(point) for point in space.extended(findings.positions)]
+    images = _images(landscape, findings, elements)
+    changed = _differ(landscape, images.logps, findings.logps)
+    symmetries = _broken_at(landscape, symmetries, findings[changed], list(compress(elements, changed)))
+    taken = _alike(landscape, findings, images, elements) & (
+        images.logps > findings.logps - OPTIONS.uneven_copies
     )
-    log_masses = findings.log_masses + logps - findings.logps
-    findings = replace(findings, positions=positions, widths=widths, logps=logps, log_masses=log_masses)
-    return findings, list(symmetries)
+    return (findings + images)[np.arange(len(findings)) + len(findings) * taken], symmetries
+
+
+def highest_copy(
+    landscape: Landscape, symmetries: Sequence[Symmetry], peak: Findings, effort: Effort, known_modes: int
+) -> tuple[Findings, float, list[Symmetry]]:
+    """A new mode's highest copy, the log of all the copies' mean mass over its own, and the symmetries judged anew.
+
+    Whatever a symmetry does in other modes, it may hold in this one for all the copies, for some, or for none.
+    """
+    space, rng = landscape.space, np.random.default_rng(known_modes)
+    assert space is not None
+    fewest, most = OPTIONS.compared_copies
+    most = min(most, effort.calls(OPTIONS.copies_time), OPTIONS.most_state_numbers // space.size)
+    elements = other_elements(space.size, symmetries, max(fewest, most // (1 + known_modes // 4)), rng)
+    repeated = peak[np.zeros(len(elements), np.int64)]
+    images = _images(landscape, repeated, elements)
+    changed = _differ(landscape, images.logps, repeated.logps)
+    if landscape.exhausted or not changed.any():
+        return peak, 0.0, list(symmetries)
+    symmetries = _broken_at(landscape, symmetries, repeated[changed], list(compress(elements, changed)))
+    # In a sample of the copies, the highest stands only for itself.
+    heights, log_count = (
+        np.sort(np.append(images.logps, peak.logps))[::-1],
+        math.log(count_copies(symmetries)),
+    )
+    log_total = heights[0]
+    if heights[1] > -np.inf:
+        log_total = np.logaddexp(
+            log_total, math.log(count_copies(symmetries) - 1) + log_mean_exp(heights[1:])
+        )
+    top = np.array([images.logps.argmax()])
+    higher = images.logps[top[0]] > peak.logps[0] and changed[top[0]]
+    if higher and _alike(landscape, peak, images[top], [elements[top[0]]])[0]:
+        peak = images[top]
+    return peak, min(float(log_total - log_count - peak.logps[0]), 0.0), symmetries
+
+
+def without_lower_copies(
+    landscape: Landscape, symmetries: Sequence[Symmetry], modes: Sequence[Mode], new: Mode
+) -> list[Mode]:
+    """The modes and the new one, which takes the place of any that it proves to be a higher copy of."""
+    lower = [mode for mode in modes if mode.peak.logps[0] < new.peak.logps[0]]
+    if not lower or all(symmetry.exact for symmetry in symmetries):
+        return [*modes, new]
+    peaks = sum((mode.peak for mode in lower[1:]), lower[0].peak)
+    images = aligned_findings(landscape, symmetries, [new], peaks)[0]
+    same = images.at(new.peak.positions[0]) | (
+        Explanation([new]).excess(images.positions, images.logps)[0] < 0
+    )
+    same &= (images.positions != peaks.positions).any(axis=1) & (
+        images.logps > new.peak.logps[0] - OPTIONS.minor
+    )
+    copies = list(compress(lower, same))
+    for mode in copies:
+        new = new.joined_with(mode, charts=False)
+    return [*(mode for mode in modes if mode not in copies), new]
 
 
 def without_copies(
@@ -114,6 +237,18 @@ def without_copies(
 
 
 def copies_per_mode(
+    landscape: Landscape, symmetries: Sequence[Symmetry], modes: Sequence[Mode], rng: np.random.Generator
+) -> float:
+    """The mean over the heaviest modes, whose numbers a broken symmetry can make unequal."""
+    exact = all(symmetry.exact for symmetry in symmetries)
+    heavy = [mode for mode in modes if mode.log_weight > modes[0].log_weight - OPTIONS.minor]
+    counts = [
+        _copies_of(landscape, symmetries, mode, rng) for mode in heavy[: 1 if exact else _COUNTED_MODES]
+    ]
+    return sum(counts) / len(counts)
+
+
+def _copies_of(
     landscape: Landscape, symmetries: Sequence[Symmetry], mode: Mode, rng: np.random.Generator
 ) -> int:
     """Less those that coincide, and those that a broken symmetry leaves with next to no mass."""
@@ -127,13 +262,8 @@ def copies_per_mode(
         centre, widths = space.extended(mode.peak.positions[0]), space.extended_widths(mode.peak.widths[0])
     count = min(distinct_copies(symmetries, centre, widths), _MOST_COUNTED)
     if broken := [symmetry for symmetry in symmetries if not symmetry.exact]:
-        trials = min(8 * count_copies(broken), 64)
-        images = np.array(
-            [random_element(space.size, broken, rng).image(space, states[-1]) for _ in range(trials)]
-        )
-        # Few copies are then each tried once, and counted without error.
-        logps = landscape(
-            np.unique(np.vstack([images, Element.identity(space.size).image(space, states[-1])]), axis=0)
-        )
-        count = round(count * np.mean(logps >= logps.max() - OPTIONS.minor))
+        elements = [Element.identity(space.size), *other_elements(space.size, broken, _COUNTED_COPIES, rng)]
+        logps = landscape(np.array([element.image(space, states[-1]) for element in elements]))
+        high, total = logps >= logps.max() - OPTIONS.minor, min(count_copies(broken), _MOST_COUNTED)
+        count = round(count * (high[0] + (total - 1) * high[1:].mean()) / total)
     return max(count, 1)

@@ -97,6 +97,66 @@ def test_a_whole_draw_preserves_the_target(kind, taken_for_exact, invariant):
     assert keeps_the_target(lambda state: cursor.draw(state, 4), cursor, 600) == invariant
 
 
+class ForgetsTheElement(FoldedCursor):
+    def log_chance(self, element):
+        return 0.0
+
+
+class ForgetsTheCharts(FoldedCursor):
+    def _redrawn(self, position):
+        return super()._redrawn(position)[0], 0.0
+
+    def _transported(self, position, rng):
+        return super()._transported(position, rng)[0], 0.0
+
+
+def in_two_modes(kind):
+    """The charts overlap and differ in width and weight, so each factor of a jump's correction matters."""
+    cursor = poorly_charted(kind)
+    charts = [
+        Chart(np.array([0.3, 0.0, -0.3, -0.2]), np.full(4, 0.3), 8.0),
+        Chart(np.array([0.7, -0.1, -0.6, -0.7]), np.full(4, 0.5), 8.0),
+        Chart(np.array([0.2, -0.3, -0.7, -0.4]), np.full(4, 0.4), 8.0),
+    ]
+    plan = Plan.over(charts, np.array([3.0, 1.0, 2.0]), np.array([0, 1, 1]), cursor.plan.shares)
+    folding = Folding(cursor.broken, References(-PEAK[None], np.array([[0.4, 0.5, 0.6, 0.5]])), parts=1)
+    return kind(cursor.landscape, plan, folding, new_stream(1))
+
+
+@pytest.mark.parametrize("transport", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "invariant"), [(FoldedCursor, True), (ForgetsTheElement, False), (ForgetsTheCharts, False)]
+)
+def test_a_jump_to_another_copy_of_another_mode_preserves_the_target(kind, invariant, transport):
+    cursor, rng = in_two_modes(kind), np.random.default_rng(2)
+
+    def move(state):
+        for _ in range(12):
+            state = cursor.jump(state, rng, transport=transport)
+        return state
+
+    assert keeps_the_target(move, cursor, 1200) == invariant
+
+
+class LeavesItsMode(FoldedCursor):
+    def move_within_mode(self, state, transitions, rng):
+        mode = FoldedCursor._mode_at(self, state.frame.aligned)
+        self._mode_at = lambda position: mode
+        return super().move_within_mode(state, transitions, rng)
+
+
+@pytest.mark.parametrize(("kind", "invariant"), [(FoldedCursor, True), (LeavesItsMode, False)])
+def test_a_move_within_a_mode_preserves_the_target(kind, invariant):
+    cursor, rng = in_two_modes(kind), np.random.default_rng(2)
+
+    def move(state):
+        for _ in range(6):
+            state = cursor.move_within_mode(state, 1, rng)
+        return state
+
+    assert keeps_the_target(move, cursor, 1200) == invariant
+
+
 def test_a_chain_charts_one_of_many_unequal_copies_and_weighs_them_all():
     orders = np.array(list(permutations(range(4))))
     centres, weights = np.column_stack([3.0 * orders - 4.5, np.ones(24)]), 1.0 + orders[:, 0]
