@@ -156,7 +156,15 @@ def aligned_findings(
     taken = _alike(landscape, findings, images, elements) & (
         images.logps > findings.logps - OPTIONS.uneven_copies
     )
-    return (findings + images)[np.arange(len(findings)) + len(findings) * taken], symmetries
+    rows, pool = np.arange(len(findings)) + len(findings) * taken, findings + images
+    # Copies of unlike shapes can share a centre, so the nearest mode need not be the one with a finding's height.
+    for mode in modes if len(modes) > 1 and not taken.all() else ():
+        level = np.abs(findings.logps - mode.peak.logps[0]) < OPTIONS.same_height
+        if (again := np.flatnonzero(level & (rows < len(findings)))).size:
+            images = aligned_findings(landscape, symmetries, [mode], findings[again])[0]
+            there = images.at(mode.peak.positions[0])
+            rows[again[there]], pool = len(pool) + np.arange(there.sum()), pool + images[there]
+    return pool[rows], symmetries
 
 
 def highest_copy(
@@ -170,7 +178,7 @@ def highest_copy(
     assert space is not None
     fewest, most = OPTIONS.compared_copies
     most = min(most, effort.calls(OPTIONS.copies_time), OPTIONS.most_state_numbers // space.size)
-    elements = other_elements(space.size, symmetries, max(fewest, most // (1 + known_modes // 4)), rng)
+    elements = other_elements(space.size, symmetries, max(fewest, most // (1 + known_modes // 4) ** 2), rng)
     repeated = peak[np.zeros(len(elements), np.int64)]
     images = _images(landscape, repeated, elements)
     changed = _differ(landscape, images.logps, repeated.logps)

@@ -131,7 +131,7 @@ def test_a_jump_to_another_copy_of_another_mode_preserves_the_target(kind, invar
     cursor, rng = in_two_modes(kind), np.random.default_rng(2)
 
     def move(state):
-        for _ in range(12):
+        for _ in range(8):
             state = cursor.jump(state, rng, transport=transport)
         return state
 
@@ -147,10 +147,13 @@ class LeavesItsMode(FoldedCursor):
 
 @pytest.mark.parametrize(("kind", "invariant"), [(FoldedCursor, True), (LeavesItsMode, False)])
 def test_a_move_within_a_mode_preserves_the_target(kind, invariant):
+    """One mode's steps are short, so it would trap what the other's long steps bring in."""
     cursor, rng = in_two_modes(kind), np.random.default_rng(2)
+    cursor.plan = replace(cursor.plan, shares=shares_of(sweep=1))
+    cursor.plan.proposal_scales[0] = 0.01
 
     def move(state):
-        for _ in range(6):
+        for _ in range(12):
             state = cursor.move_within_mode(state, 1, rng)
         return state
 

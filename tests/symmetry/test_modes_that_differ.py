@@ -27,7 +27,9 @@ def two_solutions(position, data, out):
     for label in range(labels):
         rank = 0
         for other in range(labels):
-            rank += position[other] < position[label] or (position[other] == position[label] and other < label)
+            rank += position[other] < position[label] or (
+                position[other] == position[label] and other < label
+            )
         favoured = favoured and (label >= ordered or rank == label)
         total += (position[label] - 1.5 * (rank - (labels - 1) / 2) - 0.4 * second) ** 2
     total += (abs(position[labels]) - 1.5) ** 2
@@ -52,18 +54,19 @@ def landscape_of(labels, ordered, drop, stretch=1):
 
 
 CASES = {
-    "one copy stands out": (4, 4, 9),
-    "the other copies are negligible": (4, 4, 40),
-    "the other copies are impossible": (4, 4, -1),
-    "some copies stand out": (5, 2, 20),
-    "too many copies to chart": (6, 6, 14),
+    "one copy stands out": (4, 4, 9, 1),
+    "the other copies are negligible": (4, 4, 40, 1),
+    "the other copies are impossible": (4, 4, -1, 1),
+    "the other copies are wider": (4, 4, 3, 2),
+    "some copies stand out": (5, 2, 20, 1),
+    "too many copies to chart": (6, 6, 14, 1),
 }
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-@pytest.mark.parametrize(("labels", "ordered", "drop"), CASES.values(), ids=CASES)
-def test_a_chain_weighs_modes_whose_copies_differ(labels, ordered, drop, seed):
-    landscape, count = landscape_of(labels, ordered, drop), 500
+@pytest.mark.parametrize(("labels", "ordered", "drop", "stretch"), CASES.values(), ids=CASES)
+def test_a_chain_weighs_modes_whose_copies_differ(labels, ordered, drop, stretch, seed):
+    landscape, count = landscape_of(labels, ordered, drop, stretch), 500
     chain = tuned(landscape, seed)
     draws = draws_of(chain, landscape, count)
     mass = 1 + (math.perm(labels, ordered) - 1) * (math.exp(-drop) if drop > 0 else 0)
