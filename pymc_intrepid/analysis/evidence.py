@@ -103,7 +103,9 @@ def log_evidence(
     with evaluator.limited_to(budget - for_search):
         logps = checked_log_densities(run, target)
         copies = _copies_to_count(run, evaluator, recorded=logps is not None)
-        run = replace(run, positions=copies.aligned(run.positions))
+        aligned = copies.aligned(run.positions)
+        logps = None if logps is None else logps + copies.density_changes(run.positions, aligned)
+        run = replace(run, positions=aligned)
 
         with evaluator.limited_to(evaluator.left // 4):
             grouping = group_draws(target, run.rows, DEPTH, rng)
@@ -131,9 +133,9 @@ def log_evidence(
     others, their_logps, spent = (
         independent_draws(run, for_search, rng) if for_search else (run.rows[:0], np.zeros(0), 0)
     )
-    ratios = their_logps - reference.log_density(
-        wrapped_about(copies.aligned(others), middles, target.periods)
-    )
+    aligned = copies.aligned(others)
+    ratios = their_logps + copies.density_changes(others, aligned)
+    ratios -= reference.log_density(wrapped_about(aligned, middles, target.periods))
     warnings += (
         _warnings_about_coverage(ratios, at_states)
         if ratios.size

@@ -119,7 +119,7 @@ class Modes(LabelledDraws):
         labels = grouping.labels.reshape(run.shape)
         super().__init__(run.idata, run.density.model, labels, names)
         self._depth, self.calls = depth, calls
-        self.symmetries = [symmetry.sentence for symmetry in found.symmetries]
+        self.symmetries = found.sentences
         self.search = diagnostics.search_account(run)
 
         tally, elements = tally_modes(labels), self._elements(None)
@@ -135,7 +135,7 @@ class Modes(LabelledDraws):
         self.summary = self._with_medians(counts, elements)
         self._shown = sorted(elements.most_telling(grouping.labels, _SHOWN_ELEMENTS))
         self._notes = [*_notes(run, grouping, self.search, names), *self.symmetries]
-        if not removed and any(symmetry.exact for symmetry in found.symmetries):
+        if not removed and found.any_exact:
             self._notes.append("`relabel(idata)` moves every draw into one copy.")
         if len(self) > diagnostics.MANY_MODES:
             self.warnings: tuple[str, ...] = (_many_modes(len(self), elements),)

@@ -16,7 +16,7 @@ from pymc_intrepid.numeric_settings import optional_count
 
 _REMEDY = "Pass the model that produced this trace, with the data that it had then."
 # Samplers' records of the log density in sampled space. NumPyro's `lp` has the opposite sign.
-_RECORDS = ("intrepid_logp", "lp", "logp")
+RECORDS = ("intrepid_logp", "lp", "logp")
 # Stats of steps that move the position and record no density, so that another step's record is out of date.
 _SILENT_STEPS = ("accept", "accepted", "nstep_in", "p_jump", "scaling")
 _MICROSECONDS = 1e6
@@ -116,7 +116,7 @@ def checked_log_densities(run: Run, target: ModeTarget) -> NDArray[np.float64] |
         values[index] = target(run.rows[row])
     if impossible := np.count_nonzero(values == -np.inf):
         raise ValueError(f"The model's density is zero at {impossible} of the {count} draws tried. {_REMEDY}")
-    records = [record for name in _RECORDS if (record := run.stat(name)) is not None]
+    records = [record for name in RECORDS if (record := run.stat(name)) is not None]
     if run.others or not records or any(map(run.has_stat, _SILENT_STEPS)):
         return None
     exact = next((x for x in records if np.abs(values - x.ravel()[chosen]).max() < 1e-6), None)

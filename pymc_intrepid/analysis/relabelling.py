@@ -2,6 +2,7 @@
 
 import logging
 import math
+from itertools import combinations
 from typing import Any
 
 import arviz as az
@@ -10,19 +11,27 @@ import xarray as xr
 from pymc.model import modelcontext
 from pytensor.graph.traversal import ancestors
 
-from pymc_intrepid.analysis.reading import Run, call_budget, checked_log_densities, group, read_run
+from pymc_intrepid.analysis.carrying import Carrier
+from pymc_intrepid.analysis.cuts import cut_into_pieces, groups_of
+from pymc_intrepid.analysis.diagnostics import listed
+from pymc_intrepid.analysis.grouping import DEPTH, group_draws
+from pymc_intrepid.analysis.reading import RECORDS, Run, call_budget, checked_log_densities, group, read_run
 from pymc_intrepid.analysis.symmetries import RELABELLED, Copies
 from pymc_intrepid.analysis.target import ModeTarget
+from pymc_intrepid.arrays import Matrix
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.binding import Binding
 from pymc_intrepid.model.interpreter import evaluate_rows
 from pymc_intrepid.model.labels import LabelSampler
+from pymc_intrepid.model.layout import Values
 from pymc_intrepid.model.trace import as_sampled
 from pymc_intrepid.model_setup import BoundEvaluator
+from pymc_intrepid.periods import unrolled, wrapped
 
 _FEWEST_CALLS = 200
-# They hold a value for each element of a free variable, under its old label.
-_OUTDATED_GROUPS = ("log_prior", "unconstrained_posterior")
+_COMPARED_MODES, _COMPARED_DRAWS, _FEWEST_DRAWS = 8, 100, 5
+
+_log = logging.getLogger("pymc")
 
 
 def relabel(idata: Any, *, model: Any = None, max_calls: int | None = None) -> Any:
@@ -30,7 +39,8 @@ def relabel(idata: Any, *, model: Any = None, max_calls: int | None = None) -> A
 
     It finds the permutations and changes of sign that leave the model's whole density unchanged, and applies to
     each draw the one that brings it nearest to the others. Discrete labels follow their components, and
-    deterministics are computed afresh.
+    deterministics are computed afresh. Predictions, log densities and warm-up draws are kept if the labels make no
+    difference to them, and are dropped otherwise.
 
     Parameters
     ----------
@@ -39,35 +49,93 @@ def relabel(idata: Any, *, model: Any = None, max_calls: int | None = None) -> A
     model
         The model that was sampled, with the same data. By default it is the one in context.
     max_calls
-        A hard cap on calls of the likelihood. Some hundreds are usually needed.
+        A hard cap on calls of the likelihood. By default it is 2,000 for a costly or black-box model, and up
+        to 300,000 for a cheap one.
     """
-    model = as_sampled(modelcontext(model), idata)
-    run = read_run(idata, model, whole=True)
-    evaluator = BoundEvaluator.of(run.density.bind())
+    model = modelcontext(model)
+    run = read_run(idata, as_sampled(model, idata), whole=True)
+    target = ModeTarget(evaluator := BoundEvaluator.of(run.density.bind()))
     with evaluator.limited_to(call_budget(run, max_calls, _FEWEST_CALLS)):
-        checked_log_densities(run, ModeTarget(evaluator))
+        checked_log_densities(run, target)
         copies = Copies.found_in(run, evaluator, evaluator.left, exact_only=True)
-    posterior = run.posterior.copy().assign_attrs({RELABELLED: math.log(copies.count)})
-    if copies.symmetries:
-        for name, rows in _changed_values(run, copies, evaluator.binding).items():
-            draws = posterior[name].transpose("chain", "draw", ...)
-            posterior[name] = draws.copy(data=rows.reshape(draws.shape).astype(draws.dtype))
-    else:
-        logging.getLogger("pymc").warning(
-            "`relabel` found no permutation or change of sign that leaves the density unchanged, so the draws are as "
-            "they were. `find_modes(idata).symmetries` lists any that a prior or a potential breaks."
+        aligned = copies.aligned(run.rows)
+        if copies.count == 1:
+            _log.warning(
+                "`relabel` found no permutation or change of sign that leaves the density unchanged, so the draws are "
+                "as they were. `find_modes(idata).symmetries` lists any that a prior or a potential breaks."
+            )
+        elif _has_equal_modes(target, aligned):
+            _log.warning(
+                "After `relabel` the draws still lie in separate modes that fit the data equally well, and summaries "
+                "blur them. They may be copies under a symmetry that is broken, or is no permutation or change of "
+                "sign, or needs a higher `max_calls`. Summarise one at a time, with `find_modes(idata).select(0)`."
+            )
+    tree = isinstance(idata, xr.DataTree)
+    groups = {name: group(idata, name).copy() for name in (idata.children if tree else idata.groups())}
+    groups["posterior"].attrs = {**run.posterior.attrs, RELABELLED: math.log(copies.count)}
+    if copies.count > 1:
+        groups = _carried(groups, model, run, _changed_values(run, aligned, evaluator.binding))
+    if "sample_stats" in groups and not np.allclose(copies.density_changes(run.rows, aligned), 0):
+        groups["sample_stats"] = groups["sample_stats"].drop_vars(RECORDS, errors="ignore")
+    relabelled = xr.DataTree.from_dict(groups) if tree else az.InferenceData(**groups)
+    relabelled.attrs = dict(idata.attrs)
+    return relabelled
+
+
+def _has_equal_modes(target: ModeTarget, rows: Matrix) -> bool:
+    """Whether two modes have the same mean log likelihood, as copies do under any symmetry of it."""
+    evaluator, rng = target.evaluator, np.random.default_rng(0)
+    if len(cut_into_pieces(unrolled(rows, target.periods), DEPTH, rng).members) == 1:
+        return False
+    with evaluator.limited_to(evaluator.left // 2):
+        modes = groups_of(group_draws(target, rows, DEPTH, rng).labels)[:_COMPARED_MODES]
+    count, fits = min(_COMPARED_DRAWS, evaluator.left // len(modes)), []
+    for members in modes:
+        draws = wrapped(rows[rng.permutation(members)[:count]], target.periods)
+        if len(draws) >= _FEWEST_DRAWS:
+            values = evaluator(draws) - evaluator.log_priors(draws)
+            fits.append((values.mean(), values.var(ddof=1) / values.size))
+    return any(
+        abs(one[0] - other[0]) <= 4 * np.sqrt(one[1] + other[1]) for one, other in combinations(fits, 2)
+    )
+
+
+def _rows(posterior: Any, name: str) -> Any:
+    draws = posterior[name].transpose("chain", "draw", ...).values
+    return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
+
+
+def _carried(groups: dict[str, Any], model: Any, run: Run, changed: Values) -> dict[str, Any]:
+    """The groups with the posterior's changed rows, and without what those leave out of date."""
+    posterior, free = groups["posterior"], [rv.name for rv in run.density.model.free_RVs]
+    for name, rows in changed.items():
+        draws = posterior[name].transpose("chain", "draw", ...)
+        posterior[name] = draws.copy(data=rows.reshape(draws.shape).astype(draws.dtype))
+    carrier = Carrier(model, *({name: _rows(x, name) for name in free} for x in (run.posterior, posterior)))
+    kept, dropped = {}, []
+    for name, data in groups.items():
+        outdated = carrier.outdated(name, data, changed if name == "posterior" else ())
+        dropped += [f"{name}[{variable!r}]" for variable in outdated]
+        if not outdated or len(outdated) < len(data.data_vars):
+            kept[name] = data.drop_vars(outdated)
+    if dropped:
+        _log.info(
+            f"`relabel` left out {listed(dropped)}, which may depend on the old labels. Compute any that you need "
+            "again from its result."
         )
-    return _with_posterior(idata, posterior)
+    return kept
 
 
-def _changed_values(run: Run, copies: Copies, binding: Binding) -> dict[str, Any]:
-    """Rows of all that the trace holds and the symmetries affect."""
-    model, space = run.density.model, copies.space
-    coordinates = np.concatenate([symmetry.coordinates for symmetry in copies.symmetries])
+def _changed_values(run: Run, aligned: Matrix, binding: Binding) -> Values:
+    """Rows of all that the trace holds of the sampled model, and the symmetries affect."""
+    model, density = run.density.model, run.density
+    differs = ~np.isclose(aligned, run.rows, 1e-12, 1e-14).all(axis=0)
     moved = {
-        model.rvs_to_values[model[x.name]] for x in space.variables if np.isin(x.indices, coordinates).any()
+        value for value, part in zip(density.vars, density.layout.slices, strict=True) if differs[part].any()
     }
-    moved |= set(run.density.summed)
+    if not moved:
+        return {}
+    moved |= set(density.summed)
     named = [*model.free_RVs, *model.deterministics]
     graphs = dict(zip((x.name for x in named), model.replace_rvs_by_values(named), strict=True))
     graphs |= {value.name: value for value in moved}
@@ -76,23 +144,11 @@ def _changed_values(run: Run, copies: Copies, binding: Binding) -> dict[str, Any
         for name, x in graphs.items()
         if name in run.posterior and not moved.isdisjoint(ancestors([x]))
     }
-    aligned = copies.aligned(run.rows)
     values = run.density.layout.unravel_rows(aligned)
     if run.density.summed:
         if missing := [value.name for value in run.density.summed if value.name not in run.posterior]:
             raise ValueError(f"The trace has no draws of {missing}. Keep all free variables in it.")
-        draws = {name: run.posterior[name].transpose("chain", "draw", ...).values for name in binding.labels}
-        labels = {name: x.reshape(len(aligned), *x.shape[2:]) for name, x in draws.items()}
+        labels = {name: _rows(run.posterior, name) for name in binding.labels}
         values |= LabelSampler(binding).carried(labels, run.rows, aligned, new_stream(0))
     results = evaluate_rows(list(graphs.values()), {value: values[value.name] for value in model.value_vars})
     return dict(zip(graphs, results, strict=True))
-
-
-def _with_posterior(idata: Any, posterior: Any) -> Any:
-    tree = isinstance(idata, xr.DataTree)
-    names = idata.children if tree else idata.groups()
-    groups = {name: group(idata, name).copy() for name in names if name not in _OUTDATED_GROUPS}
-    groups["posterior"] = posterior
-    relabelled = xr.DataTree.from_dict(groups) if tree else az.InferenceData(**groups)
-    relabelled.attrs = dict(idata.attrs)
-    return relabelled

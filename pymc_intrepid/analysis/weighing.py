@@ -99,7 +99,9 @@ class _Scales:
 
     def masses(self) -> _Masses:
         evaluator, count = self.target.evaluator, len(self.groups)
-        copies = Copies.found_in(self.run, evaluator, evaluator.left // 4 * (count > 1), exact_only=False)
+        copies = Copies.found_in(
+            self.run, evaluator, evaluator.left // 4 * (count > 1), exact_only=False, probes=False
+        )
         estimates, uses, originals = list[Mass](), np.zeros((count, count)), list[int]()
         for mode in range(count):
             with evaluator.limited_to(evaluator.left // (2 * count - mode)):

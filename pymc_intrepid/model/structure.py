@@ -1,22 +1,26 @@
 """Which of a model's variables a symmetry could move, and where their elements lie."""
 
+import math
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pymc_intrepid.arrays import Matrix
+from pymc_intrepid.arrays import Integers, Matrix
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.discrete import is_discrete
 from pymc_intrepid.model.interpreter import is_named_tensor
 from pymc_intrepid.model.terms import links
+from pymc_intrepid.symmetry.correlations import CholeskyFactor, UnpackedSpace
 from pymc_intrepid.symmetry.space import Space, Variable
 
 # Transforms that treat each element alike. Under the first few, negating a sampled value reflects the user's.
 _BOUNDED = ("interval", "logodds")
 _SIGNED = ("", *_BOUNDED, "circular")
 _ELEMENTWISE = (*_SIGNED, "log", "log_exp_m1")
+# Transforms of a covariance's Cholesky factor, and of a correlation matrix's without its diagonal.
+_PACKED_BY_ROWS, _PACKED_IN_A_SPIRAL = ("cholesky-cov-packed", "cholesky-cov"), "cholesky_corr"
 _PAIR = sparse.csr_array([[1.0], [-1.0]]), sparse.csr_array([[1.0, 0.0]])
 # More integers are sampled part by part, with moves of their own that exchange them.
 _MOST_INTEGERS = 4
@@ -27,9 +31,16 @@ _LARGEST_DENSE = 200
 
 
 def symmetry_space(density: Density) -> Space:
+    """The space in which every symmetry is a linear map that keeps volumes."""
+    whole = unpacked_space(density)
+    return Space(whole.variables, whole.periods, whole.precision, whole.extension, whole.restriction)
+
+
+def unpacked_space(density: Density) -> UnpackedSpace:
     """It reads shapes and the names of transforms, and evaluates nothing."""
     model, layout = density.model, density.layout
     variables, ups, downs, periods = [], [], [], list[float]()
+    factors, names, kinds = list[CholeskyFactor](), list[str](), list[str]()
     for value, shape, part in zip(density.vars, layout.shapes, layout.slices, strict=True):
         rv = model.values_to_rvs[value]
         transform = model.rvs_to_transforms[rv]
@@ -41,6 +52,14 @@ def symmetry_space(density: Density) -> Space:
         shape = tuple(up.shape[0] for up, _ in maps) if maps else shape
         indices = len(periods) + np.arange(np.prod(shape, dtype=int)).reshape(shape)
         periods += [density.periods[part].max(initial=0.0)] * indices.size
+        own = (
+            _cholesky_factors(name, np.arange(part.start, part.stop).reshape(shape))
+            if size and not maps
+            else []
+        )
+        factors, names = factors + own, names + [rv.name] * indices.size
+        kinds += ["log" if x else "correlation" for factor in own for x in factor.rows == factor.columns]
+        kinds += ["integer" if is_discrete(value) else name] * (len(names) - len(kinds))
         if size and (size <= _MOST_INTEGERS if is_discrete(value) else maps or name in _ELEMENTWISE):
             dims = model.named_vars_to_dims.get(rv.name) or [None] * len(shape)
             name = "integer" if is_discrete(value) else name
@@ -49,9 +68,24 @@ def symmetry_space(density: Density) -> Space:
                 Variable(rv.name, np.asarray(indices), tuple(dims), kind, signed, bool(maps), paired)
             )
     precision = 1e-8 if all(dtype != np.float32 for dtype in layout.dtypes) else 1e-5
-    if len(periods) == layout.size:
-        return Space(variables, np.array(periods), precision)
-    return Space(variables, np.array(periods), precision, _joined(ups), _joined(downs))
+    up, down = (None, None) if len(periods) == layout.size else (_joined(ups), _joined(downs))
+    return UnpackedSpace(
+        variables, np.array(periods), precision, up, down, factors, tuple(names), tuple(kinds)
+    )
+
+
+def _cholesky_factors(name: str, coordinates: Integers) -> list[CholeskyFactor]:
+    """Those that a transform packs along the last axis, if any."""
+    if name not in (*_PACKED_BY_ROWS, _PACKED_IN_A_SPIRAL):
+        return []
+    count = coordinates.shape[-1]
+    side = math.isqrt(2 * count)
+    rows, columns = np.tril_indices(side)
+    if name == _PACKED_IN_A_SPIRAL:
+        spiral = np.r_[np.arange(side, count), np.arange(count)[::-1]].reshape(side, side)
+        order = np.argsort(spiral[rows, columns])
+        rows, columns = rows[order] + 1, columns[order]
+    return [CholeskyFactor(own, rows, columns) for own in coordinates.reshape(-1, count)]
 
 
 def _joined(blocks: list[Any]) -> Any:

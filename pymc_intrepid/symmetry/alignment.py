@@ -14,7 +14,7 @@ from pymc_intrepid.symmetry.group import Change, Element, Symmetry
 from pymc_intrepid.symmetry.space import Space
 
 # In widths. Labels that are nearer than this in every coordinate are not told apart.
-_DISTINCT = 2.5
+DISTINCT = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,13 +100,13 @@ def distinct_copies(symmetries: Sequence[Symmetry], centre: Vector, widths: Vect
     for symmetry in symmetries:
         values, spreads, negated = centre[symmetry.blocks], widths[symmetry.blocks], symmetry.negated
         if negated.size:
-            count *= 2 ** int((np.abs(values / spreads)[:, negated].max(axis=1) > _DISTINCT / 1.5).sum())
+            count *= 2 ** int((np.abs(values / spreads)[:, negated].max(axis=1) > DISTINCT / 1.5).sum())
         if symmetry.permutes:
             mirrored = values.copy()
             mirrored[:, negated] *= -1
             gaps = np.abs(values[:, None] - np.array([values, mirrored])[:, None]) / np.hypot(
                 spreads[:, None], spreads
             )
-            classes = connected_components(gaps.max(axis=-1).min(axis=0) < _DISTINCT, directed=False)[1]
+            classes = connected_components(gaps.max(axis=-1).min(axis=0) < DISTINCT, directed=False)[1]
             count *= math.factorial(symmetry.labels) // math.prod(map(math.factorial, np.bincount(classes)))
     return count

@@ -65,21 +65,21 @@ class Candidate:
             return f"Negating {_names(variables)}"
         if self.kind == EXCHANGE:
             sides = [f"({', '.join(x.name for x in side)})" for side in (variables, *self.partners)]
-            return f"Swapping {_listed(sides)}"
+            return f"Swapping {listed(sides)}"
         dim = next(filter(None, (variable.dims[axes[0]] for variable, axes in self.parts)), None)
         which = (
-            f"{self.length} indices" if len(labels) == self.length else f"indices {_listed(sorted(labels))}"
+            f"{self.length} indices" if len(labels) == self.length else f"indices {listed(sorted(labels))}"
         )
         where = f"the {which}{f' of {dim!r}' if dim else ''} in {_names(variables)}"
         return f"Permuting {where}" if self.kind == PERMUTATION else f"Negating any of {where}"
 
 
-def _listed(items: Sequence[object]) -> str:
+def listed(items: Sequence[object]) -> str:
     return " and ".join(filter(None, [", ".join(map(str, items[:-1])), str(items[-1])]))
 
 
 def _names(variables: Sequence[Variable]) -> str:
-    return _listed([variable.name for variable in variables])
+    return listed([variable.name for variable in variables])
 
 
 def subsets(items: Sequence[Item]) -> Iterator[tuple[Item, ...]]:

@@ -29,7 +29,7 @@ from pymc_intrepid.symmetry.space import Space
 _MOST_CANDIDATES = 300
 # In nats. An image that is lower by more holds no mass worth a move.
 _NEAR = 12.0
-_VALLEY = 3.0
+VALLEY = 3.0
 _MOST_SIGN_TRIALS = 16
 _QUICK = slice(2)  # The points that each further label is tried at.
 
@@ -105,7 +105,7 @@ class _Trials:
             self.evaluator.require(2)
             path = wrapped(start + [[0.5], [1.0]] * way, self.space.periods)
             middle, end = self.evaluator(self.space.restricted(path))
-            votes += 1 if middle < min(self.logps[row], end) - _VALLEY else -1
+            votes += 1 if middle < min(self.logps[row], end) - VALLEY else -1
             if abs(votes) == 2:
                 break
         return votes > 0

@@ -38,11 +38,12 @@ class Symmetry:
             self.labels * bool(self.negated.size)
         )
 
-    @property
-    def sentence(self) -> str:
-        effect = "leaves the density unchanged" if self.exact else "changes the density only a little"
-        count = f"{self.copies:,}" if self.copies < 10**15 else f"about 10^{math.log10(self.copies):.0f}"
-        return f"{self.action} {effect} ({count} {'' if self.exact else 'unequal '}copies)."
+
+def described(action: str, copies: int, *, exact: bool, everywhere: bool = True) -> str:
+    effect = "leaves the density unchanged" if exact else "changes the density only a little"
+    effect = effect if everywhere else "leaves the density unchanged in only a part of the posterior"
+    count = f"{copies:,}" if copies < 10**15 else f"about 10^{math.log10(copies):.0f}"
+    return f"{action} {effect} ({count} {'' if exact else 'unequal '}copies)."
 
 
 # A symmetry, an order and signs: label k takes the values of label `order[k]`, times `signs[k]`.
@@ -80,6 +81,10 @@ class Element:
         return self.key == _identity_key(self.signs.size)
 
     @property
+    def moved(self) -> Integers:
+        return np.flatnonzero((self.sources != np.arange(self.signs.size)) | (self.signs < 0))
+
+    @property
     def inverse(self) -> "Element":
         sources = np.argsort(self.sources)
         return Element(sources, self.signs[sources])
@@ -106,6 +111,12 @@ class Element:
 @cache
 def _identity_key(size: int) -> bytes:
     return Element.identity(size).key
+
+
+def join_orbits(orbits: Integers, element: Element) -> None:
+    """Give one number, in place, to the coordinates that an element maps to each other."""
+    for coordinate in element.moved:
+        orbits[orbits == orbits[coordinate]] = orbits[element.sources[coordinate]]
 
 
 def count_copies(symmetries: Sequence[Symmetry]) -> int:
