@@ -66,7 +66,7 @@ def _parts(probe: Probe, element: Element, others: Sequence[Element]) -> bool:
     for other in [*others] * 3:
         starts = np.where(rng.random((len(starts), 1)) < 0.5, other(starts), starts)
     middles = starts + wrapped(element(starts) - starts, probe.space.periods) / 2
-    return np.count_nonzero(probe(middles) < probe(starts) - VALLEY) >= min(_FEWEST_VALLEYS, len(starts))
+    return int(np.sum(probe(middles) < probe(starts) - VALLEY)) >= min(_FEWEST_VALLEYS, len(starts))
 
 
 def _generators(size: int, symmetry: Symmetry) -> Iterator[Element]:

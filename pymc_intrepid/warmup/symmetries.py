@@ -111,7 +111,9 @@ def _alike(
         way = np.random.default_rng(0).choice([-1.0, 1.0], landscape.dimension)
         steps = np.minimum(findings.widths[rows], landscape.unit) * way
         aside = wrapped(findings.positions[rows] + steps, landscape.target.periods)
-        mapped = np.array([elements[row].image(space, x) for row, x in zip(rows, aside, strict=True)])
+        mapped = np.array(
+            [elements[row].image(space, x) for row, x in zip(rows.tolist(), aside, strict=True)]
+        )
         with np.errstate(invalid="ignore"):
             change = landscape(mapped) - landscape(aside) - (images.logps - findings.logps)[rows]
         # An edge of the support says nothing about the shape.

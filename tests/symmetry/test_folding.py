@@ -14,6 +14,7 @@ from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.plan import Plan, shares_of
 from pymc_intrepid.symmetry.alignment import References
 from pymc_intrepid.symmetry.candidates import NEGATION, PERMUTATION, Candidate
+from pymc_intrepid.warmup.mixing import modes_at
 from tests.invariance import FALSE_ALARM, is_invariant
 from tests.landscapes import draws_of, gaussians, tuned
 from tests.symmetry.spaces import space_of
@@ -40,6 +41,11 @@ def keeps_the_target(move, cursor, count):
     # A bias within each copy shows best in what all the copies share.
     before, after = (np.column_stack([x, np.diff(np.sort(x[:, :3])), np.abs(x[:, 3])]) for x in (start, end))
     drift = stats.ttest_rel(before, after).pvalue
+    if cursor.plan.modes.any():
+        modes = [modes_at(cursor.plan, cursor.align.aligned(x)) for x in (start, end)]
+        drift = np.append(
+            drift, stats.binomtest(np.sum(modes[0] < modes[1]), max(1, np.sum(modes[0] != modes[1]))).pvalue
+        )
     return is_invariant(start, end, fresh) and drift.min() * drift.size > FALSE_ALARM
 
 
