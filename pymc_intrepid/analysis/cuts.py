@@ -6,6 +6,7 @@ are joined again wherever the density shows no valley.
 
 from collections import deque
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +28,19 @@ class Pieces:
     hollow: NDArray[np.bool_]  # For each draw, whether its piece may surround another.
 
 
-def cut_into_pieces(positions: Matrix, depth: float, rng: np.random.Generator) -> Pieces:
+class Hints(Protocol):
+    """Where something that knows the density would cut some points."""
+
+    def directions(self, points: Matrix) -> Matrix: ...
+
+    def outliers(self, points: Matrix) -> Integers | None: ...
+
+    def interlocking(self, points: Matrix) -> Integers | None: ...
+
+
+def cut_into_pieces(
+    positions: Matrix, depth: float, rng: np.random.Generator, hints: Hints | None = None
+) -> Pieces:
     # Half the depth, since a projection blurs a valley.
     contrast = np.exp(min(depth, 6.0) / 2)
     waiting = deque([np.arange(len(positions))])
@@ -37,7 +50,7 @@ def cut_into_pieces(positions: Matrix, depth: float, rng: np.random.Generator) -
     while waiting and len(waiting) + len(finished) <= MOST_PIECES:
         members = waiting.popleft()
         points = positions[members]
-        planes, places = _cuts(points, contrast, rng)
+        planes, places = _cuts(points, contrast, rng, hints)
         parts = [members]
         if places.size:
             sides = np.unique(points @ planes.T > places, axis=0, return_inverse=True)[1]
@@ -47,6 +60,12 @@ def cut_into_pieces(positions: Matrix, depth: float, rng: np.random.Generator) -
         elif (outside := _outside_a_gap(points, contrast)) is not None:
             parts = [members[~outside], members[outside]]
             hollow[parts[1]] = True
+        elif hints and (labels := hints.outliers(points)) is not None:
+            parts = [members[part] for part in groups_of(labels)]
+        elif hints and (labels := hints.interlocking(points)) is not None:
+            finished += [members[part] for part in groups_of(labels)]
+            hollow[members] = True
+            continue
         (waiting if len(parts) > 1 else finished).extend(parts)
     return Pieces([*finished, *waiting], np.vstack(normals), np.concatenate(offsets), hollow)
 
@@ -57,7 +76,9 @@ def groups_of(labels: Integers) -> list[Integers]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def _cuts(points: Matrix, contrast: float, rng: np.random.Generator) -> tuple[Matrix, Vector]:
+def _cuts(
+    points: Matrix, contrast: float, rng: np.random.Generator, hints: Hints | None
+) -> tuple[Matrix, Vector]:
     """Planes along the axes if there are any, or else the best oblique one."""
     count, dimension = points.shape
     nothing = np.zeros((0, dimension)), np.zeros(0)
@@ -79,7 +100,7 @@ def _cuts(points: Matrix, contrast: float, rng: np.random.Generator) -> tuple[Ma
         return nothing
     best = int(np.argmax(scores))
     options = [(scores[best], places[best], _axes(np.array([best]), dimension)[0])]
-    for direction in _directions(points, rng):
+    for direction in (*_directions(points, rng), *(hints.directions(points) if hints else ())):
         options.append((*widest_gap(points @ direction, dimension), direction))
     score, place, direction = max(options, key=lambda option: option[0])
     return (direction[None], np.array([place])) if score > contrast else nothing

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pymc_intrepid.analysis.cuts import MOST_PIECES, Pieces, cut_into_pieces, groups_of
+from pymc_intrepid.analysis.hidden_gaps import HiddenGaps
 from pymc_intrepid.analysis.landmarks import Landmarks, place_landmarks
 from pymc_intrepid.analysis.paths import Paths
 from pymc_intrepid.analysis.target import ModeTarget
@@ -59,13 +60,24 @@ def group_draws(
     depth: float,
     rng: np.random.Generator,
     others: Values | None = None,
+    *,
+    hidden_gaps: bool = False,
 ) -> Grouping:
     """Label rows of positions, for any density, within the calls that its evaluator has left.
 
-    `others` holds each draw's values of the variables that are not in a position.
+    `others` holds each draw's values of the variables that are not in a position. With `hidden_gaps`, spare calls go
+    into a search for gaps that the draws alone do not show.
     """
     positions = unrolled(positions, target.periods)
-    pieces = cut_into_pieces(positions, depth, rng)
+    hints = HiddenGaps(
+        target,
+        target.points_left // 2,
+        depth,
+        rng,
+        lambda part, points: group_draws(part, points, depth, rng).labels,
+    )
+    # Which values of the others to sum the density over is not known until there are pieces.
+    pieces = cut_into_pieces(positions, depth, rng, hints if hidden_gaps and not others else None)
     summed = _choose_states(target, pieces, others) if others else True
     labels = np.empty(len(positions), np.int64)
     for index, members in enumerate(pieces.members):

@@ -75,7 +75,7 @@ def find_modes(
         elif run.density.layout.discrete.all():
             grouping = group_on_a_lattice(target, run.rows, depth, rng)
         else:
-            grouping = group_draws(target, run.rows, depth, rng, run.others)
+            grouping = group_draws(target, run.rows, depth, rng, run.others, hidden_gaps=True)
     modes = Modes(run, grouping, depth, evaluator.calls, found, None if names else exact, names)
     diagnostics.announce(modes.warnings)
     return modes

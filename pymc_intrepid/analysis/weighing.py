@@ -60,7 +60,7 @@ def weigh_modes(
     with evaluator.limited_to(call_budget(run, max_calls, _FEWEST_CALLS) * (4 if max_calls is None else 1)):
         logps = checked_log_densities(run, target)
         with evaluator.limited_to(evaluator.left // 4):
-            grouping = group_draws(target, run.rows, DEPTH, rng)
+            grouping = group_draws(target, run.rows, DEPTH, rng, hidden_gaps=True)
         groups = groups_of(grouping.labels)
         if len(groups) > diagnostics.MANY_MODES or len(groups[0]) < _FEWEST_DRAWS:
             raise ValueError(

@@ -15,6 +15,7 @@ ONE_MODE = {
     "thin shell in 20 dimensions": lambda rng: shapes.shells(rng, COUNT, 20, [3], 0.01),
     "banana": lambda rng: shapes.banana(rng, COUNT),
     "banana in 10 dimensions": lambda rng: embedded(shapes.banana(rng, COUNT), 10, rng),
+    "ring in 20 dimensions": lambda rng: embedded(shapes.shells(rng, COUNT, 2, [3], 0.02), 20, rng),
     "funnel": lambda rng: shapes.funnel(rng, COUNT, 2),
     "funnel in 10 dimensions": lambda rng: shapes.funnel(rng, COUNT, 10),
     "heavy tails": lambda rng: shapes.cauchy(rng, COUNT, 3),
@@ -26,6 +27,9 @@ TWO_MODES = {
     "valley": lambda rng: shapes.pair(rng, COUNT, 6.5),
     "valley in 100 dimensions": lambda rng: embedded(shapes.pair(rng, COUNT, 7), 100, rng),
     "light mode": lambda rng: embedded(shapes.pair(rng, COUNT, 12, weight=0.01), 10, rng),
+    "a dozen draws in 100 dimensions": lambda rng: embedded(shapes.pair(rng, COUNT, 12, 0.006), 100, rng),
+    "thin oblique gap": lambda rng: embedded(shapes.without_band(rng, COUNT, 0.25, 0.45), 20, rng),
+    "moons in 10 dimensions": lambda rng: embedded(shapes.moons(rng, COUNT), 10, rng),
     "narrow gap": lambda rng: embedded(shapes.without_band(rng, COUNT, 0.25, 0.35), 2, rng),
     "nested rings": lambda rng: shapes.shells(rng, COUNT, 2, [2, 3], 0.05),
     "nested shells": lambda rng: shapes.shells(rng, COUNT, 8, [2, 4], 0.05),
@@ -35,7 +39,8 @@ TWO_MODES = {
 
 
 def grouped(shape, max_calls=300_000, depth=DEPTH):
-    return group_draws(NumpyTarget(shape, max_calls), shape.draws, depth, np.random.default_rng(1))
+    target, rng = NumpyTarget(shape, max_calls), np.random.default_rng(1)
+    return group_draws(target, shape.draws, depth, rng, hidden_gaps=True)
 
 
 def misplaced(labels, truth):
