@@ -83,7 +83,7 @@ class Options:
     symmetry_calls: tuple[float, int] = (0.15, 1500)  # To look: a share of the search's, and the most.
     symmetry_trials: int = 3  # The most modes that they are looked for in.
     same_height: float = 0.05  # Peaks that differ by less may be copies of each other.
-    copies_time: float = 0.3e6  # To compare the first mode's copies. Later modes get less.
+    copies_time: float = 60e3  # To compare the first mode's copies. Later modes get less.
     compared_copies: tuple[int, int] = (8, 8192)  # The fewest and the most.
     charted_pair_dimension: int = 64  # Up to this, two unequal copies may each get their own charts.
     uneven_copies: float = 3.0  # If two copies' ratio varies by more across a mode, each gets its own charts.

@@ -264,7 +264,7 @@ class Search:
         self.peaks, share = self.peaks + finding, 0.0
         if kin is None and self.symmetries:
             finding, share, self.symmetries = highest_copy(
-                landscape, self.symmetries, finding, effort, len(self.modes)
+                landscape, self.symmetries, finding, effort, len(self.peaks) - 1
             )
         mode = mode_at(landscape, finding, self.rounds, effort, stream_from(rng))
         mode = replace(mode, lineages=lineages, log_copy_share=share)

@@ -170,17 +170,18 @@ def aligned_findings(
 
 
 def highest_copy(
-    landscape: Landscape, symmetries: Sequence[Symmetry], peak: Findings, effort: Effort, known_modes: int
+    landscape: Landscape, symmetries: Sequence[Symmetry], peak: Findings, effort: Effort, earlier: int
 ) -> tuple[Findings, float, list[Symmetry]]:
     """A new mode's highest copy, the log of all the copies' mean mass over its own, and the symmetries judged anew.
 
     Whatever a symmetry does in other modes, it may hold in this one for all the copies, for some, or for none.
+    The more peaks were charted `earlier`, the fewer copies are compared.
     """
-    space, rng = landscape.space, np.random.default_rng(known_modes)
+    space, rng = landscape.space, np.random.default_rng(earlier)
     assert space is not None
     fewest, most = OPTIONS.compared_copies
     most = min(most, effort.calls(OPTIONS.copies_time), OPTIONS.most_state_numbers // space.size)
-    elements = other_elements(space.size, symmetries, max(fewest, most // (1 + known_modes // 4) ** 2), rng)
+    elements = other_elements(space.size, symmetries, max(fewest, most // (1 + earlier // 4) ** 2), rng)
     repeated = peak[np.zeros(len(elements), np.int64)]
     images = _images(landscape, repeated, elements)
     changed = _differ(landscape, images.logps, repeated.logps)
