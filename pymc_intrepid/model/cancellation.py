@@ -1,20 +1,23 @@
 """Makes a log density NaN where rounding has emptied it.
 
 Huge summands of opposite signs leave only their rounding error, which can pass for a very high peak or a plateau.
-One of them must be positive, so it is enough to watch each summand that can grow upwards without bound.
+One of them must be positive, so it is enough to watch each summand that can grow upwards without bound. A huge
+factor of a logarithm is watched too, since it magnifies the error in a logarithm that should be nearly zero.
 """
 
 import math
 from collections.abc import Collection, Sequence
 from functools import reduce
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_intrepid.model.black_box import has_black_box
@@ -28,6 +31,8 @@ _TOLERANCE = 0.25
 _HARMLESS = 1e9
 # No double has a larger logarithm.
 _LOG = 745.0
+# About the logarithm of a number that is large enough to be watched.
+_LOG_OF_HUGE = 30.0
 _ANY = (-math.inf, math.inf)
 # Python's limit on recursion allows this many operations between a term and its summands.
 _DEEPEST = 200
@@ -93,7 +98,8 @@ class _Guard:
 
     def of(self, variable: Any) -> Bounds:
         if variable in self.exponents and variable in self.varying:
-            return -_LOG, _LOG
+            # A coordinate does not go where its exponential is zero, but a log probability may.
+            return (self.bounds.get(variable, _ANY)[0] if variable.owner else -_LOG), _LOG
         if variable not in self.bounds and variable not in self.varying and not has_black_box([variable]):
             values = np.asarray(Interpreter().run([variable], self.values)[0], float)
             values = values[np.isfinite(values)]  # Infinities are not rounded.
@@ -111,6 +117,8 @@ class _Guard:
             return 0.0, 1.0
         if kind in ("Mul", "TrueDiv"):
             return reduce(_product, self.factors(node))
+        if kind == "Log" and self.is_tail(node.inputs[0]):
+            return -math.inf, _LOG
         if kind == "Pow":
             least, most = self.of(node.inputs[1])
             even = least == most and least % 2 == 0
@@ -123,6 +131,13 @@ class _Guard:
             return sum(lowest), sum(highest)
         whole = min(lowest), max(highest)
         return _product(whole, (0.0, math.inf)) if kind == "Sum" or "Inc" in kind else whole
+
+    def is_tail(self, variable: Any) -> bool:
+        """Whether PyTensor may compute its logarithm directly, which is then unbounded."""
+        kind = _kind(node) if (node := variable.owner) else ""
+        if kind in ("Exp", "Sigmoid", "Erfc"):
+            return kind == "Erfc" or self.of(node.inputs[0])[0] < -_LOG
+        return (kind in ("Mul", "TrueDiv", "Sub") or kind in _MOVING) and any(map(self.is_tail, node.inputs))
 
     def gains(self, node: Any) -> dict[int, float]:
         """For each input that is made of summands, the factor by which they enter the result."""
@@ -137,7 +152,7 @@ class _Guard:
 
     def guarded(self, part: Any, gain: float, whole: Any, depth: int = 0) -> Any:
         """`part` times `gain` is a summand of each element of `whole`, which are all added up."""
-        if part not in self.varying or part in self.exponents or "float" not in part.dtype:
+        if part not in self.varying or (gain > 0 and part in self.exponents) or "float" not in part.dtype:
             return part
         if (key := (part, gain)) not in self.copies:
             self.copies[key] = self.rebuilt(part, gain, whole, depth)
@@ -146,10 +161,11 @@ class _Guard:
     def rebuilt(self, part: Any, gain: float, whole: Any, depth: int) -> Any:
         node = part.owner
         if node and isinstance(node.op, OpFromGraph) and _kind(node) != "LogSumExp":
-            outer = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
-            self.read([inlined := clone_replace(node.op.inner_outputs[part.index], outer)])
+            self.read([inlined := _inner_graph(node.op, node.inputs)[part.index]])
             copy = self.guarded(inlined, gain, whole, depth + 1)
             return part if copy is inlined else part.type.filter_variable(copy)
+        if node and isinstance(node.op, Scan) and not node.op.info.n_mit_mot:
+            return self.looped(part, gain)
         if node and depth < _DEEPEST and (gains := self.gains(node)):
             inputs = [
                 self.guarded(x, gain * gains[k], x if _kind(node) == "Sum" else whole, depth + 1)
@@ -158,12 +174,53 @@ class _Guard:
                 for k, x in enumerate(node.inputs)
             ]
             return part if inputs == node.inputs else node.clone_with_new_inputs(inputs).outputs[part.index]
-        if _product(self.of(part), (gain, gain))[1] <= _HARMLESS:
-            return part
+        alarms = self.alarms(part, gain, whole)
+        if node and _kind(node) == "Mul":
+            for factor, other in permutations(node.inputs, 2):
+                if other in self.varying and _is_logarithmic(other):
+                    alarms += [
+                        x for sign in (1, -1) for x in self.alarms(factor, sign * gain * _LOG_OF_HUGE, whole)
+                    ]
+        nan, zero = np.array([np.nan, 0], part.dtype)
+        return part + pt.switch(reduce(pt.or_, alarms), nan, zero) if alarms else part
+
+    def alarms(self, part: Any, gain: float, whole: Any) -> list[Any]:
+        """The condition that `part` times `gain` is too high, unless it never is."""
+        if "float" not in part.dtype or _product(self.of(part), (gain, gain))[1] <= _HARMLESS:
+            return []
         limit = _TOLERANCE / np.finfo(part.dtype).eps / abs(gain) / pt.maximum(whole.size, 1)
         height = part if gain > 0 else -part
-        nan, zero = np.array([np.nan, 0], part.dtype)
-        return part + pt.switch((height > limit) & (height < np.inf), nan, zero)
+        return [(height > limit) & (height < np.inf)]
+
+    def looped(self, part: Any, gain: float) -> Any:
+        """The result of a `scan`, with the summands of each step watched."""
+        node, op = part.owner, part.owner.op
+        inputs = [x.type() for x in op.inner_inputs]
+        outputs = _inner_graph(op, inputs)
+        steps, term = self.of(node.inputs[0])[1], outputs[part.index]
+        outputs[part.index] = _Guard([term], inputs).guarded(
+            term, gain * (steps if steps < math.inf else 1), term
+        )
+        if outputs[part.index] is term:
+            return part
+        copy = Scan(inputs, outputs, op.info, op.mode, truncate_gradient=op.truncate_gradient, name=op.name)
+        return copy.make_node(*node.inputs).outputs[part.index]
+
+
+def _inner_graph(op: Any, inputs: Sequence[Any]) -> list[Any]:
+    """A copy of an Op's inner graph on these inputs. PyTensor 3 freezes the original, which then cannot be cloned."""
+    copies = dict(zip(op.inner_inputs, inputs, strict=True))
+    for node in toposort(op.inner_outputs):
+        copy = Apply(node.op, [copies.get(x, x) for x in node.inputs], [x.type() for x in node.outputs])
+        copies.update(zip(node.outputs, copy.outputs, strict=True))
+    return [copies.get(output, output) for output in op.inner_outputs]
+
+
+def _is_logarithmic(variable: Any) -> bool:
+    kind = _kind(variable.owner) if variable.owner else ""
+    return kind == "Log" or (
+        kind in ("Add", "Sub", "Neg", "DimShuffle") and any(map(_is_logarithmic, variable.owner.inputs))
+    )
 
 
 def _exponentials(total: Any) -> list[Any]:

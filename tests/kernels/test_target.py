@@ -41,16 +41,6 @@ def troubled(position, data, out):
     return np.nan if trouble == NAN else np.inf if trouble == INFINITY else logp
 
 
-@numba.njit
-def normal_prior(position, data, out):
-    return -0.5 * position[0] ** 2
-
-
-@numba.njit
-def laplace_over_prior(position, data, out):
-    return 0.5 * position[0] ** 2 - abs(position[0])
-
-
 def rows(*codes):
     return np.column_stack([codes, np.arange(len(codes))]).astype(float)
 

@@ -14,7 +14,7 @@ import pytest
 from scipy.special import logsumexp
 
 from pymc_intrepid import IntrepidMetropolis
-from pymc_intrepid.model.interpreter import evaluate_rows
+from pymc_intrepid.model.interpreter import evaluate_rows, stabilised
 from tests.models.generated import Generated
 from tests.models.sampling import pymc_in_python, sample  # noqa: F401
 
@@ -34,7 +34,7 @@ def assert_own_density(model, setup):
         x.value: states[:, start:end].reshape(-1, *x.order.shape)
         for x, start, end in zip(density.labels, edges, edges[1:], strict=False)
     }
-    logp = model.logp()
+    (logp,) = stabilised([model.logp()], True)
     for position in setup.prior.draws[:6]:
         given = {
             value: np.broadcast_to(x, (len(states), *x.shape))

@@ -1,7 +1,10 @@
 """Mass that rounding would invent, and mass that NaN removes."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.exceptions import SamplingError
@@ -14,6 +17,7 @@ from pymc_intrepid.model_setup import BoundEvaluator
 from tests.models.sampling import assert_mean, pymc_in_python, sample  # noqa: F401
 
 COUNTS = np.array([1, 9, 4, 0, 7, 3, 12, 5, 2, 6, 1, 8])
+loop = partial(pytensor.scan, return_updates=False)
 HUGE_PARAMETERS = {
     "beta-binomial": lambda k: pm.BetaBinomial("y", n=15, alpha=k, beta=2 * k, observed=COUNTS),
     "gamma": lambda k: pm.Gamma("y", k, k / 3, observed=np.full(5, 3.0)),
@@ -21,6 +25,16 @@ HUGE_PARAMETERS = {
     "dirichlet": lambda k: pm.DirichletMultinomial("y", COUNTS.sum(), k * np.ones(12), observed=COUNTS),
     "weighted": lambda k: pm.Potential("y", 0.5 * (pt.gammaln(k + COUNTS) - pt.gammaln(k)).sum()),
     "two potentials": lambda k: (pm.Potential("up", (k + 1) ** 2), pm.Potential("down", -(k**2) - 2 * k)),
+    "magnified ratio": lambda k: pm.Potential("y", k * pt.log(k / (k + COUNTS))),
+    "magnified difference": lambda k: pm.Potential("y", (pt.log(k) - pt.log(k + COUNTS)) * k),
+    "tail": lambda k: pm.Potential("y", -((k + 1) ** 2) + 2 * k - pt.log(pt.exp(-(k**2)))),
+    "truncated": lambda k: pm.TruncatedNormal("y", -k, 1, lower=0, observed=1e-30 * COUNTS),
+    "loop": lambda k: pm.Potential(
+        "y", loop(lambda y, k: pt.gammaln(k + y) - pt.gammaln(k), COUNTS, None, k)
+    ),
+    "running sum": lambda k: pm.Potential(
+        "y", loop(lambda y, total, k: total + pt.gammaln(k + y) - pt.gammaln(k), COUNTS, np.float64(0), k)[-1]
+    ),
     "mixture": lambda k: pm.Mixture(
         "y", [0.5, 0.5], pm.BetaBinomial.dist(n=15, alpha=k, beta=k * np.array([1, 3])), observed=COUNTS
     ),
