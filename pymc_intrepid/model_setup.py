@@ -16,7 +16,6 @@ from scipy.spatial.distance import cdist
 from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.chain import Chain, Settings
 from pymc_intrepid.evaluator import Evaluator
-from pymc_intrepid.gibbs.ties import FrozenIntegersError
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.landscape import Factors, Landscape
 from pymc_intrepid.model import terms
@@ -31,6 +30,7 @@ from pymc_intrepid.model.parent import choose_exploration
 from pymc_intrepid.model.prior import prior_sample
 from pymc_intrepid.model.structure import symmetry_space
 from pymc_intrepid.warmup.failures import UnboundedDensityError
+from pymc_intrepid.warmup.frozen import FrozenChainError
 from pymc_intrepid.warmup.options import COSTLY_CALL_TIME, Effort, choose_effort
 from pymc_intrepid.warmup.starts import NoFeasibleStartError
 
@@ -85,12 +85,11 @@ class BoundLandscape(Landscape):
                 f"search tried ({error.calls:,} calls of the likelihood). Pass `initvals` where it is positive, "
                 "or run `model.debug()` to find the term at fault."
             ) from None
-        except FrozenIntegersError as error:
-            names = [self.names[k] for k in np.unique(self.variables[error.coordinates])]
+        except FrozenChainError as error:
             raise SamplingError(
-                f"A hard constraint ties the integers of {terms.listed(names)} together, and no move was found that "
-                "changes them and keeps it. The draws would only repeat their start. Sample just the free elements, "
-                "and compute the others from them."
+                f"A hard constraint ties the values of {terms.listed(error.args)} together, and no move was found "
+                "that changes them and keeps it. The draws would only repeat their start. Sample just the free "
+                "elements, and compute the others from them."
             ) from None
         except UnboundedDensityError as error:
             raise SamplingError(

@@ -7,23 +7,7 @@ from pymc_intrepid.arrays import Integers, Vector
 from pymc_intrepid.gibbs.partition import own_terms
 from pymc_intrepid.gibbs.scouting import BlockScouts
 from pymc_intrepid.landscape import Landscape
-
-
-class FrozenIntegersError(ValueError):
-    """No move has changed these coordinates, and nothing shows that they have only one possible value."""
-
-    def __init__(self, coordinates: Integers) -> None:
-        super().__init__(coordinates)
-        self.coordinates = coordinates
-
-
-def _is_pinned(landscape: Landscape, position: Vector, index: int) -> bool:
-    for step in (1, -1):
-        neighbour = position.copy()
-        neighbour[index] += step
-        if landscape(neighbour[None])[0] > -np.inf or landscape.exhausted:
-            return False
-    return True
+from pymc_intrepid.warmup.frozen import FrozenChainError, is_pinned
 
 
 def _fixed_alone(landscape: Landscape, position: Vector, pinned: Integers) -> NDArray[np.bool_]:
@@ -37,7 +21,7 @@ def _fixed_alone(landscape: Landscape, position: Vector, pinned: Integers) -> ND
 
 def tied_integers(landscape: Landscape, position: Vector, candidates: Integers) -> Integers:
     """Those of the candidates that cannot take a step from this position, because of another that cannot."""
-    pinned = candidates[np.array([_is_pinned(landscape, position, k) for k in candidates], bool)]
+    pinned = candidates[np.array([is_pinned(landscape, position, k, 1.0) for k in candidates], bool)]
     while pinned.size > 1 and (fixed := _fixed_alone(landscape, position, pinned)).any():
         pinned = pinned[~fixed]
     return pinned if pinned.size > 1 else pinned[:0]
@@ -55,4 +39,4 @@ def require_movable(
         varied = ~np.isin(landscape.variables, landscape.variables[moved])
     still = landscape.integers[~moved[landscape.integers]]
     if varied[still].any() and varied[tied := tied_integers(landscape, position, still)].any():
-        raise FrozenIntegersError(tied[varied[tied]])
+        raise FrozenChainError.of(landscape, tied[varied[tied]])

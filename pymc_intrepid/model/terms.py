@@ -9,6 +9,7 @@ from pymc.distributions.transforms import circular
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_intrepid.internals import private
@@ -86,11 +87,13 @@ def is_hierarchical(model: Any) -> bool:
 
 def _flattens_a_draw(op: Any) -> bool:
     """Whether a `CustomDist` is made by clipping or rounding another distribution."""
-    return isinstance(op, CustomSymbolicDistRV) and any(
-        any(name in op_kind(getattr(node.op, "scalar_op", None)) for name in _FLATTENING)
-        and any(isinstance(source, RNGConsumerOp) for source in all_ops(node.inputs))
-        for node in toposort(op.inner_outputs)
-    )
+    for node in toposort(op.inner_outputs) if isinstance(op, CustomSymbolicDistRV) else ():
+        if isinstance(node.op, Elemwise) and any(name in op_kind(node.op.scalar_op) for name in _FLATTENING):
+            random = [any(isinstance(source, RNGConsumerOp) for source in all_ops([x])) for x in node.inputs]
+            # The larger of two draws is as continuous as they are.
+            if any(random) and (len(random) == 1 or not all(random)):
+                return True
+    return False
 
 
 def with_atoms(model: Any, rvs: Sequence[Any]) -> list[Any]:

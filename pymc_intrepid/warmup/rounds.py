@@ -10,6 +10,7 @@ from pymc_intrepid.arrays import Matrix, Stream
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.landscape import Landscape
 from pymc_intrepid.plan import joined_plans, stream_from
+from pymc_intrepid.warmup.frozen import require_volume
 from pymc_intrepid.warmup.modes import Explanation, Mode
 from pymc_intrepid.warmup.options import OPTIONS, Effort
 from pymc_intrepid.warmup.pilot import Pilot, run_pilot
@@ -55,6 +56,8 @@ class Warmup:
             self.searching = search.affordable(effort) and not search.saturated(effort)
             if not (self.searching or self._unsettled(landscape)):
                 self.pilot = self._finish(landscape, stream_from(rng))
+                peaks = np.concatenate([mode.peak.positions for mode in search.modes])
+                require_volume(landscape, self.pilot.position, peaks)
         self.rounds, self.calls = self.rounds + 1, self.calls + landscape.calls - before
         _log.debug("%s", self)
 

@@ -210,6 +210,7 @@ def test_a_prior_with_an_atom_is_refused_but_not_data_or_a_clipped_parameter():
 
     with pm.Model() as model:
         x = pm.CustomDist("x", pm.Normal("mu"), dist=floored)
+        pm.CustomDist("largest", dist=lambda size: pm.Normal.dist(size=5).max())
         pm.Censored("y", pm.Normal.dist(x), 0, None, observed=0.0)
         Density(model)
         pm.Censored("rain", pm.Normal.dist(), 0, None)

@@ -82,8 +82,16 @@ def test_integers_that_no_move_can_change_are_refused_by_name():
     with pm.Model() as model:
         pm.Normal("x")
         exactly(pt.eq(pm.DiscreteUniform("code", 0, 9, shape=9), codes).all(axis=1).any())
-    with pytest.raises(SamplingError, match="integers of 'code' together"):
+    with pytest.raises(SamplingError, match="values of 'code' together"):
         sample(model, initvals={"code": codes[0]})
+
+
+def test_so_are_continuous_values_that_an_equality_holds():
+    with pm.Model() as model:
+        pm.Normal("free")
+        exactly(pt.eq(pm.Normal("x", shape=3).sum(), 0))
+    with pytest.raises(SamplingError, match="values of 'x' together"):
+        sample(model)
 
 
 def test_integers_that_their_own_observations_fix_are_not_refused():
