@@ -5,7 +5,7 @@ widened inputs ignore the margin's slope, and meet a region whatever the dimensi
 every failure that the design points found so far do not explain.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,9 +22,10 @@ from pymc_intrepid.reliability.system import System
 FURTHEST_SCORE = 8.5
 MOST_DESIGN_POINTS = 128
 # Short of a design point's tangent plane by this much, a failure is still well covered by its chart.
-_SLACK = 0.3
+SLACK = 0.3
 # A design point matters if its half-space holds this share of the probability.
 LOG_RELEVANT = np.log(1e-3)
+_OVERSTATED = 100
 _MOST_MISSES = 6
 _FACTORS = 64
 _BISECTIONS = 7
@@ -42,8 +43,9 @@ def widened_points(count: int, dimension: int, widest: float, rng: np.random.Gen
 def log_widened_density(points: Matrix, widest: float) -> Vector:
     """By the midpoint rule over the factor. It ignores the clipping."""
     factors = widest ** np.sqrt((np.arange(_FACTORS) + 0.5) / _FACTORS)
-    logs = [log_normal(points / factor) - points.shape[1] * np.log(factor) for factor in factors]
-    return logsumexp(logs, axis=0) - np.log(_FACTORS)
+    squares, dimension = np.square(points).sum(axis=1, keepdims=True), points.shape[1]
+    logs = -0.5 * (squares / factors**2 + dimension * np.log(2 * np.pi * factors**2))
+    return logsumexp(logs, axis=1) - np.log(_FACTORS)
 
 
 def scouting_calls(dimension: int) -> int:
@@ -74,13 +76,20 @@ class DesignPoints:
     def relevant(self) -> NDArray[np.bool_]:
         return self.log_masses > self.log_masses.max(initial=self.log_probability) + LOG_RELEVANT
 
+    def overstate(self, probability: float) -> bool:
+        """Whether far more lies beyond a tangent plane than fails, as at a pocket. Such a plane explains nothing."""
+        return bool(np.exp(self.log_masses.max(initial=-np.inf)) > _OVERSTATED * probability)
+
+    def only_relevant(self) -> "DesignPoints":
+        return replace(self, points=self.points[self.relevant], log_masses=self.log_masses[self.relevant])
+
     def shortfall(self, failures: Matrix) -> Vector:
         """How far each failure is short of the nearest tangent plane. Above zero, it is unexplained."""
-        return distances_to_planes(failures, self.points).min(axis=1, initial=np.inf) - _SLACK
+        return distances_to_planes(failures, self.points).min(axis=1, initial=np.inf) - SLACK
 
     def singletons(self, failures: Matrix) -> int:
         """How many points that matter owe their discovery to one of these failures. Several suggest more to find."""
-        beyond = distances_to_planes(failures, self.points) < _SLACK
+        beyond = distances_to_planes(failures, self.points) < SLACK
         return int((beyond[beyond.sum(axis=1) == 1].sum(axis=0)[self.relevant] == 1).sum())
 
     def scout_from(self, system: System, failures: Matrix, calls: int, misses: int = _MOST_MISSES) -> None:
@@ -104,7 +113,7 @@ class DesignPoints:
 
     def _scout(self, system: System, start: Vector) -> bool:
         point = design_point(system, start)
-        if np.linalg.norm(self.points - point, axis=1).min(initial=np.inf) < 2 * _SLACK:
+        if np.linalg.norm(self.points - point, axis=1).min(initial=np.inf) < 2 * SLACK:
             return False
         log_ratio = system.at(point[None], np.inf)[0][0] - log_normal(point[None])[0]
         self.points = np.vstack([self.points, point])

@@ -1,7 +1,8 @@
 """A failure probability from a few hundred calls.
 
-An emulator learns the margin near zero, as in AK-MCS (Echard, Gayton and Lemaire, 2011). It then only chooses which
-draws of a large importance sample get a real call. Every draw has a chance, so the estimate is unbiased.
+An emulator learns the margin near zero, as in AK-MCS (Echard, Gayton and Lemaire, 2011). Real calls then search
+for the ways to fail, trusting none of the emulator's. The two only choose which draws of a large importance sample get
+a real call. Every draw has a chance, so the estimate is unbiased, and its error allows for what the calls left unseen.
 """
 
 from collections.abc import Callable
@@ -9,6 +10,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
 from pymc_intrepid.arrays import Integers, Matrix, Vector
@@ -21,13 +24,15 @@ from pymc_intrepid.evaluator import OutOfCallsError
 from pymc_intrepid.kernels.atlas import Atlas, mixture_draws
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.plan import stream_from
-from pymc_intrepid.reliability.design_points import DesignPoints, widened_points
+from pymc_intrepid.reliability.design_points import DesignPoints, distances_to_planes, widened_points
 from pymc_intrepid.reliability.estimate import CONFIDENCE, Estimate
 from pymc_intrepid.reliability.importance import Failures, Mixture, defensive_chart
-from pymc_intrepid.reliability.levels import Population
+from pymc_intrepid.reliability.levels import SMALLEST_PROBABILITY, Population
 from pymc_intrepid.reliability.margin import UNDEFINED, MarginSource
+from pymc_intrepid.reliability.real_regions import EmulatedSystem, RealRegions, find_real_regions
 from pymc_intrepid.reliability.schedule import Schedule, UndefinedMarginError
 from pymc_intrepid.reliability.system import System
+from pymc_intrepid.reliability.unseen import unseen_error
 
 _LEARNING_SHARE, _ROUNDS, _WIDEST = 0.5, 12, 4.0
 _CANDIDATES, _FINAL_CANDIDATES, _EMULATED_CALLS, _VARIANTS = 3000, 20_000, 200_000, 4
@@ -37,8 +42,10 @@ _DOUBT = 2.0  # A Gaussian process understates its errors at kinks.
 # Of the probability: if the emulator is unsure of less, learning may end, and if of more, it has failed.
 _SURE, _POOR = 0.02, 1.5
 _FEWEST_FINAL = 200
+_LEAST_REAL = 0.15
+_SEARCH_SHARE = 0.65  # Of the calls that the learning leaves, the most for the real search.
 _CHECKS = 3  # Calls that are kept for the ridges that seem to join failure modes.
-_METHOD = "chosen by an emulator, on which the modes and the curve of exceedance also rest"
+_METHOD = "chosen by an emulator and a search; the curve of exceedance rests on the emulator"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +56,7 @@ class _Candidates:
     log_densities: Vector
     log_weights: Vector
     safety: Vector  # The emulated margin, in its own standard deviations.
+    real_safety: Vector  # The same by the regions that real calls have found.
 
     @property
     def log_failing(self) -> Vector:
@@ -57,6 +65,15 @@ class _Candidates:
     @property
     def log_doubts(self) -> Vector:
         return self.log_weights + log_ndtr(-np.abs(self.safety))
+
+    def priorities(self, safety: Vector, log_emphasis: Vector | float = 0.0) -> Vector:
+        """Each one's share of the final calls, if this is how safe they are."""
+        failing = self.log_weights + log_ndtr(-safety) + log_emphasis
+        near = self.log_weights + np.log(ndtr(-safety / 3) * (safety > 0) + 1e-300)
+        # The safest draws hold nearly all the probability, and no more than their share of the calls.
+        far = np.minimum(self.log_weights, np.quantile(self.log_weights, 0.75))
+        shares = np.array([1 - _NEAR_SHARE - _FAR_SHARE, _NEAR_SHARE, _FAR_SHARE])
+        return shares @ softmax([failing, near, far], axis=1)
 
     @property
     def unsure_share(self) -> float:
@@ -80,7 +97,10 @@ def systematic_sample(chances: Vector, rng: np.random.Generator) -> Integers:
 
 
 class EmulatedSchedule:
-    """`emulated` is the system with the emulator for its margin, once `run` has returned."""
+    """`emulated` is the system with the emulator for its margin, once `run` has returned.
+
+    A checkpoint may hold calls that are `inherited` from a version with no real search. Its final sample is used.
+    """
 
     def __init__(
         self,
@@ -89,19 +109,22 @@ class EmulatedSchedule:
         oracle: Oracle,
         target: float,
         least_batch: int,
+        inherited: int,
         rng: np.random.Generator,
     ) -> None:
         self.system, self.oracle, self.target, self.rng = system, oracle, target, rng
         self.dimension, self.least_batch = system.inputs.dimension, least_batch
         self.calls = min(int(_LEARNING_SHARE * system.left), MOST_RUNS, 80 * (self.dimension + 2))
         self.training, self.asked = Training(density, self.calls), np.empty((0, self.dimension))
-        self.emulated = system
+        self.emulated, self.inherited, self.real = system, inherited, RealRegions()
+        self.called: tuple[Matrix, Vector] = self.asked, np.empty(0)  # Every real call's point and margin.
         self.guess: Estimate | None = None
         self.atlas = self._atlas(None)
 
     def _margins(self, points: Matrix) -> tuple[Matrix, Vector, list]:
         positions = self.system.inputs.space.positions(points)[0]
         margins, simulations = self.oracle(positions)
+        self.called = np.vstack([self.called[0], points]), np.append(self.called[1], margins)
         self.system.report(self.system)
         return positions, margins, simulations
 
@@ -139,7 +162,47 @@ class EmulatedSchedule:
         candidates = self._candidates(_FINAL_CANDIDATES, search=True)
         if candidates.unsure_share > _POOR and may_give_up():
             raise NotEmulableError("it is unsure where the margin is negative")
-        return self._final(candidates)
+        if self.system.calls < self.inherited:
+            points, margins = self.called
+            self.real.unexplained = points[
+                (margins <= 0) & (self._design().only_relevant().shortfall(points) > 0)
+            ]
+            estimate = self._final(candidates)
+            if estimate.relative_error < 1.5 * self.target or self.system.left < _FEWEST_FINAL:
+                return estimate
+        self._search_with_real_calls()
+        return self._final(self._candidates(_FINAL_CANDIDATES, search=False))
+
+    def _design(self) -> DesignPoints:
+        """The real design points. If they leave failures out, also the emulator's that are near a real failure."""
+        design = (self.guess and self.guess.design) or DesignPoints(np.empty((0, self.dimension)))
+        if not self.real.regions:
+            return design
+        anchors, (points, margins) = np.array(self.real.anchors), self.called
+        kept = (distances_to_planes(design.points, anchors).min(axis=1) > 1) & (not self.real.complete)
+        kept &= cdist(design.points, points[margins <= 0]).min(axis=1, initial=np.inf) < np.sqrt(
+            self.dimension
+        )
+        log_masses = np.append(self.real.log_masses, design.log_masses[kept])
+        return DesignPoints(np.vstack([anchors, design.points[kept]]), log_masses)
+
+    def _search_with_real_calls(self) -> None:
+        system, design, guess = self.system, self._design().only_relevant(), self.guess
+        system.stage = "Other regions"
+        self.real = find_real_regions(
+            lambda points: self._margins(points)[1],
+            self.called,
+            design.points[np.argsort(-design.log_masses)],
+            lambda points: self._safety(system.inputs.space.positions(points)[0]) <= 0,
+            np.log(guess.probability if guess and guess.failures else SMALLEST_PROBABILITY),
+            system,
+            int(_SEARCH_SHARE * system.left),
+            self.rng,
+        )
+        self.atlas = self._atlas(guess)
+        self.emulated = EmulatedSystem(
+            system.inputs, self.emulated.margin, confirms=self._confirms, real=self.real
+        )
 
     def _gaps(self, candidates: _Candidates, known: Matrix, count: int) -> Matrix:
         """The points furthest from all runs, among those likely enough for a failure there to matter."""
@@ -155,11 +218,17 @@ class EmulatedSchedule:
             centres = self.rng.choice(guess.failures.points, 24)
             charts += [Chart(centre, np.ones(self.dimension), 30.0) for centre in centres]
             weights += [0.75 / len(centres)] * len(centres)
+        if self.real.regions:
+            charts, weights = charts + self.real.mixture.charts, [*weights, *0.75 * self.real.mixture.weights]
         return Mixture(charts, np.array(weights) / sum(weights)).atlas
 
     def _confirms(self, point: Vector) -> bool:
         """An emulator rounds off corners, and so sees failures between two modes where there are none."""
-        return self.system.left < 1 or bool(self._margins(point[None])[1][0] <= 0)
+        if self.system.left < 1:
+            return not (self.real.regions and self.real.complete) or bool(
+                self.real.safety(point[None])[0] <= 0
+            )
+        return bool(self._margins(point[None])[1][0] <= 0)
 
     def _search(self, surrogate: Surrogate) -> None:
         """The usual analysis, of the emulated margin."""
@@ -171,34 +240,60 @@ class EmulatedSchedule:
             self.system.estimate = f"about {self.guess.probability:.2g} by the emulator"
 
     def _candidates(self, count: int, *, search: bool) -> _Candidates:
-        surrogate = self.training.fitted()
+        self.surrogate = self.training.fitted()
         if search:
-            self._search(surrogate)
+            self._search(self.surrogate)
         points, log_mixture = mixture_draws(self.atlas, count, stream_from(self.rng))
         positions, logs = self.system.inputs.at(points)
+        return _Candidates(
+            points, logs, logs - log_mixture, self._safety(positions), self.real.safety(points)
+        )
 
+    def _safety(self, positions: Matrix) -> Vector:
         def variants(name: str, inputs: Matrix) -> Matrix:
             means, deviations = self.training.regressions[name].predict(inputs)
             signs = np.random.default_rng(0).choice([-1, 1], (_VARIANTS - 1, 1, means.shape[1]))
             return means + deviations * np.concatenate([0 * signs[:1], np.ones_like(signs[:1]), signs])
 
         with np.errstate(all="ignore"):
-            plain, *others = np.clip(surrogate.varied(positions, variants), -1e150, 1e150)
+            plain, *others = np.clip(self.surrogate.varied(positions, variants), -1e150, 1e150)
             safety = plain / (_DOUBT * np.sqrt(np.square(others - plain).mean(axis=0)) + 1e-300)
-        return _Candidates(points, logs, logs - log_mixture, np.clip(safety, -30, 30))
+        return np.clip(safety, -30, 30)
+
+    def _unseen_error(self, probability: float) -> float:
+        def expected(points: Matrix) -> NDArray[np.bool_]:
+            return (
+                np.minimum(
+                    self._safety(self.system.inputs.space.positions(points)[0]), self.real.safety(points)
+                )
+                < 0.5
+            )
+
+        points, margins = self.called
+        unexplained = points[:0] if self.real.unexplained is None else self.real.unexplained
+        error = unseen_error(points[margins > 0], unexplained, expected, probability, self.rng.spawn(1)[0])
+        return float(np.hypot(error, np.log1p(self.real.unsearched / probability) / 2))
+
+    def _real_share(self, candidates: _Candidates) -> float:
+        """The share of the final calls that the real regions choose: more, if the emulator is unsure or lacks them."""
+        inside = candidates.real_safety <= 0
+        if not inside.any():
+            return 0.0
+        lacking = softmax(candidates.log_weights[inside]) @ (candidates.safety[inside] > 0)
+        unsure = candidates.unsure_share / (candidates.unsure_share + 0.2)
+        return float(
+            np.clip(max(lacking, unsure), _LEAST_REAL, 1 - _LEAST_REAL if self.real.complete else 0.5)
+        )
 
     def _final(self, candidates: _Candidates) -> Estimate:
         system, size = self.system, len(candidates.points)
         system.stage = "Final sample"
-        failing = candidates.log_failing
-        near = candidates.log_weights + np.log(
-            ndtr(-candidates.safety / 3) * (candidates.safety > 0) + 1e-300
-        )
-        # The safest draws hold nearly all the probability, and no more than their share of the calls.
-        far = np.minimum(candidates.log_weights, np.quantile(candidates.log_weights, 0.75))
-        sizes = np.array([1 - _NEAR_SHARE - _FAR_SHARE, _NEAR_SHARE, _FAR_SHARE]) @ softmax(
-            [failing, near, far], axis=1
-        )
+        share = self._real_share(candidates)
+        sizes = candidates.priorities(candidates.safety)
+        if share:
+            sizes = (1 - share) * sizes + share * candidates.priorities(
+                candidates.real_safety, self.real.log_emphasis(candidates.points)
+            )
         wanted = max(_FEWEST_FINAL, 3 * (0.25 + min(candidates.unsure_share, 10)) / self.target**2)
         count = int(min(wanted, system.left - _CHECKS, size // 4))
         chances = inclusion_probabilities(sizes, count)
@@ -221,16 +316,10 @@ class EmulatedSchedule:
         failures = Failures(*columns, len(chosen), np.arange(rows.size))
         # As if the calls had been drawn independently, which errs on the high side, and then the candidates' own error.
         first_stage = (failures.masses**2 * chances[rows]).sum()
-        error = np.sqrt(
-            failures.relative_variance / (len(chosen) - 1) + first_stage + system.inputs.normaliser_error**2
-        )
+        variance = failures.relative_variance / (len(chosen) - 1) + first_stage
+        probability, design = min(float(np.exp(failures.log_probability)), 1.0), self._design()
+        error = np.sqrt(variance + system.inputs.normaliser_error**2 + self._unseen_error(probability) ** 2)
         warnings = ["surprise"] if failures.masses.max() > max(0.15, 3 / len(failures)) else []
-        design = (
-            self.guess.design
-            if self.guess and self.guess.design
-            else DesignPoints(np.empty((0, self.dimension)))
-        )
-        probability = min(float(np.exp(failures.log_probability)), 1.0)
         return Estimate(
             _METHOD, probability, float(error), len(chosen), populations, failures, design, warnings
         )

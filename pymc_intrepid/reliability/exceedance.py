@@ -17,6 +17,7 @@ from pymc_intrepid.reliability.margin import LARGEST_MARGIN
 
 # The curve stops where fewer draws than this lie beyond it.
 _FEWEST_BEYOND = 10
+_LEAST_SHARE = 1e-6  # Of the failures. No sample is aimed at those that are rarer still.
 _REPLICATES = 40
 _REVIEWS = 4
 _LEAST_MASS = 1e-200
@@ -99,7 +100,12 @@ def _failing_side(failures: Failures, probability: float, error: float) -> tuple
     # Correlation, which the whole sample's error shows, is taken to act alike on any part of it.
     inflation = 1.0 if failures.independent else max(error**2 / squares[-1], 1.0)
     variances = (squares * (1 - shares) ** 2 + (squares[-1] - squares) * shares**2) / shares**2
-    return failures.margins[order], probability * shares, np.sqrt(error**2 + inflation * variances)
+    columns = failures.margins[order], probability * shares, np.sqrt(error**2 + inflation * variances)
+    return (
+        columns[0][shares > _LEAST_SHARE],
+        columns[1][shares > _LEAST_SHARE],
+        columns[2][shares > _LEAST_SHARE],
+    )
 
 
 def exceedance_table(

@@ -13,18 +13,19 @@ from pymc_intrepid.emulation.surrogate import require_emulable
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.trace import described_position
 from pymc_intrepid.numeric_settings import is_whole, number, optional_count
-from pymc_intrepid.reliability.design_points import MOST_DESIGN_POINTS
 from pymc_intrepid.reliability.emulated import EmulatedSchedule
 from pymc_intrepid.reliability.estimate import CONFIDENCE, Estimate
-from pymc_intrepid.reliability.funnels import in_a_neck
+from pymc_intrepid.reliability.funnels import require_no_neck
 from pymc_intrepid.reliability.inputs import Inputs, require_proper_continuous_inputs
 from pymc_intrepid.reliability.margin import UNDEFINED, MarginSource, margin_density
 from pymc_intrepid.reliability.mechanisms import Mechanisms, find_mechanisms
 from pymc_intrepid.reliability.result import FailureProbability
 from pymc_intrepid.reliability.resuming import MarginLog
-from pymc_intrepid.reliability.schedule import Schedule, UndefinedMarginError
+from pymc_intrepid.reliability.schedule import UndefinedMarginError
+from pymc_intrepid.reliability.stages import estimate_in_stages
 from pymc_intrepid.reliability.system import System
 from pymc_intrepid.runner.batching import takes_batches
+from pymc_intrepid.runner.calls import is_costly
 from pymc_intrepid.runner.checkpoint import Checkpoint, Folder
 from pymc_intrepid.runner.identity import model_identity
 from pymc_intrepid.runner.oracle import Oracle
@@ -32,6 +33,7 @@ from pymc_intrepid.runner.progress import Bar
 from pymc_intrepid.runner.workers import Workers, require_one_way
 
 _USUAL_CALLS, _USUAL_BLACK_BOX_CALLS = 1_000_000, 100_000
+_USUAL_WORK, _WORK_FOR_EACH_COORDINATE = 30e6, 0.1  # Microseconds, by the model's estimate.
 _FEWEST_CALLS, _FEWEST_EMULATED = 1_000, 100
 # From this budget on, the usual analysis has enough calls, and depends less on the margin being smooth.
 _ENOUGH_CALLS = 5_000
@@ -106,8 +108,8 @@ def failure_probability(
         error reached can be somewhat larger, and is often smaller.
     max_calls
         A hard cap on all calls of the margin, and of the model's density if that runs a black box too. By
-        default it is 100,000 with a black box and 1,000,000 without. Most runs need 5,000 to 25,000.
-        With an emulator it may be as low as 100.
+        default it is 100,000 with a black box and up to 1,000,000 without. A costly margin usually needs 5,000 to
+        25,000, and with an emulator as few as 100. On a cheap one the rest go to plain draws, which meet small pockets.
     checkpoint
         A folder in which to log costly calls. The same call resumes from it, with the same result.
     executor
@@ -138,7 +140,7 @@ def failure_probability(
     source, density = MarginSource(margin_density(model, margin), checkpoint is not None), Density(model)
     require_one_way(cores := optional_count("cores", cores), executor)
     obstacle = _obstacle_to_emulating(source.density, density) if emulate else "`emulate` is off"
-    limit = _call_limit(max_calls, density, source.density.black_box, obstacle)
+    limit = _call_limit(max_calls, density, source.density, obstacle)
     emulate = not obstacle and limit < (_ENOUGH_CALLS if source.density.black_box else _FEWEST_CALLS)
     seed = int(np.random.default_rng(random_seed).integers(2**63))
     identity = {} if checkpoint is None else model_identity(model, [margin])
@@ -163,10 +165,11 @@ def failure_probability(
         try:
             with evaluator.limited_to(limit):
                 bar.show("Inputs", 0, max_calls, "")
-                inputs = Inputs(density, seed, min(int(0.4 * limit), 20_000 * density.layout.size), counted)
+                budget = min(int(0.4 * limit), 20_000 * density.layout.size)
+                inputs = Inputs(density, seed, budget, counted, recentre=not log.inherited)
                 system = System(inputs, evaluator, report)
                 estimate, mechanisms = _analyse(
-                    system, source, oracle, target, np.random.default_rng([seed, 1])
+                    system, source, oracle, target, log.inherited, np.random.default_rng([seed, 1])
                 )
                 bar.show("Done", system.calls, system.calls, f"{estimate.probability:.3g}")
                 messages = _warnings(estimate, mechanisms, system, target)
@@ -180,7 +183,19 @@ def failure_probability(
     return result
 
 
-def _call_limit(max_calls: Any, density: Density, black_box: bool, obstacle: str) -> int:
+def _is_cheap(density: Density, margin: Density) -> bool:
+    return not (is_costly(margin) or density.black_box)
+
+
+def _usual_calls(density: Density, margin: Density) -> int:
+    if not _is_cheap(density, margin):
+        return _USUAL_BLACK_BOX_CALLS if margin.black_box or density.black_box else _USUAL_CALLS
+    # All of a cheap margin's calls are spent, so their number follows the work of one.
+    work = margin.call_cost + _WORK_FOR_EACH_COORDINATE * density.layout.size
+    return int(np.clip(_USUAL_WORK / work, _USUAL_BLACK_BOX_CALLS, _USUAL_CALLS))
+
+
+def _call_limit(max_calls: Any, density: Density, margin: Density, obstacle: str) -> int:
     dimension = density.layout.size
     if dimension > _LARGEST_DIMENSION:
         raise ValueError(
@@ -189,7 +204,7 @@ def _call_limit(max_calls: Any, density: Density, black_box: bool, obstacle: str
         )
     fewest = _FEWEST_FOR_EACH_COSTLY_COORDINATE * (dimension + 1) if density.black_box else _FEWEST_CALLS
     if max_calls is None:
-        return max(3 * fewest, _USUAL_BLACK_BOX_CALLS if black_box or density.black_box else _USUAL_CALLS)
+        return max(3 * fewest, _usual_calls(density, margin))
     if not is_whole(max_calls):
         raise TypeError(f"`max_calls` must be a whole number or None, not {max_calls!r}.")
     fewest = fewest if obstacle else max(_FEWEST_EMULATED, 20 * dimension)
@@ -214,12 +229,17 @@ def _obstacle_to_emulating(margin: Density, inputs: Density) -> str:
 
 
 def _estimate(
-    system: System, source: MarginSource, oracle: Oracle | None, target: float, rng: np.random.Generator
+    system: System,
+    source: MarginSource,
+    oracle: Oracle | None,
+    target: float,
+    inherited: int,
+    rng: np.random.Generator,
 ) -> tuple[Estimate, System]:
     """With the system on which to tell the failure modes apart."""
     if oracle is not None:
         batch = _VECTORIZED_BATCH if takes_batches(oracle.evaluator.binding) else _BATCH
-        schedule = EmulatedSchedule(system, source.density, oracle, target, batch, rng)
+        schedule = EmulatedSchedule(system, source.density, oracle, target, batch, inherited, rng)
         try:
             return schedule.run(lambda: system.left >= _FEWEST_CALLS), schedule.emulated
         except NotEmulableError as reason:
@@ -229,16 +249,21 @@ def _estimate(
                     f"{_FEWEST_CALLS + system.calls:,}."
                 ) from None
             logging.getLogger("pymc").info(f"The analysis goes on without an emulator, because {reason}.")
-    return Schedule(
-        system, target, min(_CALLS_FOR_MODES * system.point_price, system.left // 15), rng
-    ).run(), system
+    reserve = min(_CALLS_FOR_MODES * system.point_price, system.left // 15)
+    cheap = _is_cheap(system.inputs.density, source.density)
+    return estimate_in_stages(system, target, reserve, rng, cheap=cheap, sharing=not inherited), system
 
 
 def _analyse(
-    system: System, source: MarginSource, oracle: Oracle | None, target: float, rng: np.random.Generator
+    system: System,
+    source: MarginSource,
+    oracle: Oracle | None,
+    target: float,
+    inherited: int,
+    rng: np.random.Generator,
 ) -> tuple[Estimate, Mechanisms | None]:
     try:
-        estimate, system = _estimate(system, source, oracle, target, rng)
+        estimate, system = _estimate(system, source, oracle, target, inherited, rng)
     except UndefinedMarginError as error:
         place = described_position(system.inputs.density, error.position, {})
         raise ValueError(
@@ -247,8 +272,12 @@ def _analyse(
         ) from None
     if estimate.failures is None or estimate.design is None:
         return estimate, None
+    failures = estimate.failures
+    require_no_neck(system.inputs, estimate.populations[0].positions, failures.points, failures.masses)
     system.stage = "Failure modes"
     calls = _CALLS_FOR_MODES + 40 * int(estimate.design.relevant.sum())
+    if oracle is None and _is_cheap(system.inputs.density, source.density):
+        calls = max(calls, min(system.left // 3, 10 * _CALLS_FOR_MODES))
     return estimate, find_mechanisms(
         system, estimate.failures, estimate.design, calls * system.point_price, rng
     )
@@ -270,16 +299,6 @@ def _warnings(estimate: Estimate, mechanisms: Mechanisms | None, system: System,
             f"probability is {estimate.probability * max(1 - undefined, 0):.3g}. {_NAN_REMEDY}"
         )
     messages += [_WARNINGS[warning] for warning in estimate.warnings]
-    if in_a_neck(system.inputs, estimate.populations[0].positions, mechanisms.positions):
-        messages.append(
-            "Failure lies where some inputs are held far more tightly than usual, as in the neck of a funnel, so "
-            "the probability may be too low. Write the hierarchy in non-centred form."
-        )
-    if len(mechanisms.shares) > MOST_DESIGN_POINTS / 2 and len(estimate.design.points) == MOST_DESIGN_POINTS:
-        messages.append(
-            "There are more ways to fail than the search has room for, so the probability may be too low. "
-            "Analyse groups of components apart; the sum of their probabilities is an upper bound."
-        )
     if estimate.relative_error > 1.5 * target:
         remedy = (
             "Raise `max_calls`"

@@ -16,6 +16,7 @@ from pymc_intrepid.approximation.weights import are_heavy_tailed, truncated
 from pymc_intrepid.arrays import Integers, Matrix, Vector
 from pymc_intrepid.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws, pack
+from pymc_intrepid.plan import stream_from
 from pymc_intrepid.reliability.design_points import DesignPoints
 from pymc_intrepid.reliability.fitting import WeightedFailures, fitted_charts
 from pymc_intrepid.reliability.system import System
@@ -23,7 +24,7 @@ from pymc_intrepid.reliability.system import System
 _DEFENSIVE_SHARE, _DESIGN_SHARE = 0.1, 0.2
 _DEFENSIVE_FREEDOM = 5.0
 # A draw with a smaller weight than this, relative to the probability, is not worth a call.
-_LOG_NEGLIGIBLE = np.log(1e-12)
+LOG_NEGLIGIBLE = np.log(1e-12)
 _MOST_NUMBERS = 2**20
 
 
@@ -35,6 +36,12 @@ class Mixture:
     @cached_property
     def atlas(self) -> Atlas:
         return pack(self.charts, self.weights)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Matrix:
+        return mixture_draws(self.atlas, count, stream_from(rng))[0]
+
+    def log_density(self, points: Matrix) -> Vector:
+        return mixture_at(self.atlas, points)[0]
 
 
 def defensive_chart(dimension: int, spread: float = 1.0) -> Chart:
@@ -99,7 +106,7 @@ def importance_sample(
     parts = []
     for remaining in range(size, 0, -batch):
         points, log_mixture = mixture_draws(atlas, min(remaining, batch), stream)
-        logs, margins = system.at(points, log_mixture + log_probability + _LOG_NEGLIGIBLE)
+        logs, margins = system.at(points, log_mixture + log_probability + LOG_NEGLIGIBLE)
         parts.append((points[margins <= 0], margins, logs, logs - log_mixture))
     points, margins, logs, log_weights = map(np.concatenate, zip(*parts, strict=True))
     failed, safe = margins <= 0, (margins > 0) & (margins < np.inf)

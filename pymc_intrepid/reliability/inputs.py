@@ -18,7 +18,7 @@ from pymc_intrepid.approximation.overlap import log_mean_exp
 from pymc_intrepid.arrays import Integers, Matrix, Vector
 from pymc_intrepid.chain import Settings
 from pymc_intrepid.charts import Chart, usual_degrees_of_freedom
-from pymc_intrepid.kernels.atlas import mixture_at, mixture_draws
+from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws
 from pymc_intrepid.kernels.explore import default_exploration
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import NO_LIMIT
@@ -29,6 +29,7 @@ from pymc_intrepid.model.prior import improper_variables, prior_sample
 from pymc_intrepid.model_setup import BoundEvaluator, Setup
 from pymc_intrepid.plan import Plan, shares_of
 from pymc_intrepid.reliability.light_modes import LightMode, find_light_modes
+from pymc_intrepid.reliability.noncentred import Space, better_space
 from pymc_intrepid.reliability.normal_space import fit_normal_space, independent_coordinates, log_normal
 from pymc_intrepid.warmup.rounds import Warmup
 
@@ -41,6 +42,8 @@ _FREE_TRANSITIONS = 3
 _LEAST_SUPPORT = 20
 _NORMALISER_STREAM = 2**20
 _BATCH = 5_000
+_POLISHES = 4
+_LONGEST_MAP = 500.0  # Microseconds for each point, by the model's estimate.
 
 
 def require_proper_continuous_inputs(model: Any) -> None:
@@ -61,15 +64,31 @@ def require_proper_continuous_inputs(model: Any) -> None:
         )
 
 
-def _unlinked_coordinates(density: Density) -> NDArray[np.bool_]:
-    """Those of variables with no parent, child or potential. A link may act only far out, where no draw shows it."""
-    model, linked = density.model, set()
+def _free_parents(model: Any) -> dict[Any, set[Any]]:
+    """The free variables that each variable or potential reads, for those that read any."""
+    found = {}
     for owner in (*model.basic_RVs, *model.potentials):
         starts = owner.owner.inputs if owner in model.basic_RVs else [owner]
         if parents := set(ancestors(starts, blockers=model.basic_RVs)) & set(model.free_RVs):
-            linked |= {owner, *parents}
+            found[owner] = parents
+    return found
+
+
+def _coordinates_of(density: Density, variables: set[Any]) -> NDArray[np.bool_]:
     sizes = [part.stop - part.start for part in density.layout.slices]
-    return np.repeat([model.values_to_rvs[value] not in linked for value in density.vars], sizes)
+    return np.repeat([density.model.values_to_rvs[value] in variables for value in density.vars], sizes)
+
+
+def _unlinked_coordinates(density: Density) -> NDArray[np.bool_]:
+    """Those of variables with no parent, child or potential. A link may act only far out, where no draw shows it."""
+    parents = _free_parents(density.model)
+    return ~_coordinates_of(density, set(parents).union(*parents.values()))
+
+
+def _group_coordinates(density: Density) -> Integers:
+    """The coordinates at the foot of a hierarchy: those of variables with a free parent and no free child."""
+    parents = {rv: own for rv, own in _free_parents(density.model).items() if rv in density.model.free_RVs}
+    return np.flatnonzero(_coordinates_of(density, set(parents).difference(*parents.values())))
 
 
 def _rejection_chain(excesses: Vector, rng: np.random.Generator) -> Integers:
@@ -88,21 +107,28 @@ def _rejection_chain(excesses: Vector, rng: np.random.Generator) -> Integers:
 class Inputs:
     """If the density runs a black box it is `costly`, and may have `budget` calls.
 
-    `counted` then gives each of its evaluators the run's count, cap and log.
+    `counted` then gives each of its evaluators the run's count, cap and log. Unless `recentre` is off, a
+    hierarchy may get a non-centred normal space.
     """
 
     def __init__(
-        self, density: Density, seed: int, budget: int, counted: Callable[[Any], Any] | None = None
+        self,
+        density: Density,
+        seed: int,
+        budget: int,
+        counted: Callable[[Any], Any] | None = None,
+        recentre: bool = True,
     ) -> None:
         self.density, self.dimension, self.costly = density, density.layout.size, density.black_box
         self._counted = counted if counted and self.costly else lambda evaluator: evaluator
         self.evaluator: BoundEvaluator = self._counted(BoundEvaluator.of(density.bind()))
         self._chain: Any = None
+        self.space: Space
         self.light_modes: list[LightMode] = []
         self.log_normaliser, self.normaliser_error = 0.0, np.inf
-        unlinked = _unlinked_coordinates(density)
+        self.groups, unlinked = _group_coordinates(density), _unlinked_coordinates(density)
         if self.costly or not (unlinked.all() and self._map_independent(np.random.default_rng([seed, 0]))):
-            self._map_dependent(seed, budget, unlinked)
+            self._map_dependent(seed, budget, unlinked, recentre)
         centre = self.space.positions(np.zeros((1, self.dimension)))[0]
         unit = self.space.widths(centre)[0]
         exploration = default_exploration(centre[0], unit)
@@ -111,6 +137,11 @@ class Inputs:
     @property
     def independent(self) -> bool:
         return self._chain is None
+
+    @property
+    def atlas(self) -> Atlas:
+        """The charts with which the chain samples dependent inputs."""
+        return self._chain.plan.atlas
 
     @property
     def calls(self) -> int:
@@ -135,6 +166,13 @@ class Inputs:
         positions, log_determinants = self.space.positions(points)
         return positions, self.log_density(positions) + log_determinants - self.log_normaliser
 
+    def points_of(self, positions: Matrix) -> Matrix:
+        """The points of normal space that map to these positions, to the last digits."""
+        points = rough = self.space.points(positions)
+        for _ in range(_POLISHES):
+            points = points + rough - self.space.points(self.space.positions(points)[0])
+        return points
+
     def within(self, mode: LightMode) -> "Inputs":
         """A view in which this mode is about standard normal, and has all the probability. It serves `at` alone."""
         view = copy(self)
@@ -156,7 +194,7 @@ class Inputs:
         self.normaliser_error = float(log_ratios.std() / np.sqrt(len(points)))
         return True
 
-    def _map_dependent(self, seed: int, budget: int, unlinked: NDArray[np.bool_]) -> None:
+    def _map_dependent(self, seed: int, budget: int, unlinked: NDArray[np.bool_], recentre: bool) -> None:
         """Sample with the ordinary chain. Its draws give the map, and a bridge to its charts the normaliser."""
         setup, point = Setup(self.density, Settings()), self.density.initial_point
         self._chain = chain = setup.new_chain(point, seed, int(0.7 * budget) if self.costly else None)
@@ -175,7 +213,9 @@ class Inputs:
             unlinked = unlinked & independent_coordinates(self.log_density, draws)
         # If all seem independent, slicing them has already been tried.
         sliced = unlinked & (not (self.costly or unlinked.all()))
-        self.space = fit_normal_space(self.log_density, draws, sliced)
+        self.space = marginal = fit_normal_space(self.log_density, draws, sliced)
+        if recentre and not self.costly and 0 < 2 * self.groups.size * self.density.call_cost < _LONGEST_MAP:
+            self.space = better_space(marginal, self.log_density, draws, self.groups)
         assert isinstance(chain.warmup, Warmup)
         calls = (budget - self.calls) // 2 if self.costly else chain.effort.search_calls
         with landscape.explaining_errors():
@@ -183,7 +223,7 @@ class Inputs:
                 landscape, chain.warmup, self.space, calls, np.random.default_rng([seed, 2])
             )
 
-        atlas = self._chain.plan.atlas
+        atlas = self.atlas
         count = min(budget - self.calls, 2000) if self.costly else 3 * wanted
         rows, log_mixture = mixture_draws(atlas, count, new_stream(seed, _NORMALISER_STREAM))
         at_states = logps - mixture_at(atlas, draws)[0]

@@ -73,6 +73,10 @@ class Level:
     plan: Plan | None = None
 
 
+def whole_chains(size: float) -> int:
+    return max(int(size) // CHAIN_LENGTH, 2) * CHAIN_LENGTH
+
+
 def first_population(system: System, size: int, rng: np.random.Generator) -> Population:
     positions = system.inputs.draws(size, rng, system.left - size)
     families = min(len(positions), _FAMILIES)

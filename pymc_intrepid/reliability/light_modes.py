@@ -7,7 +7,7 @@ import numpy as np
 from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.kernels.atlas import mixture_draws
 from pymc_intrepid.landscape import Landscape
-from pymc_intrepid.reliability.normal_space import NormalSpace
+from pymc_intrepid.reliability.noncentred import Space
 from pymc_intrepid.warmup.modes import Explanation
 from pymc_intrepid.warmup.rounds import Warmup
 from pymc_intrepid.warmup.scouts import climb, independent_points
@@ -28,7 +28,7 @@ class LightMode:
 
 
 def find_light_modes(
-    landscape: Landscape, warmup: Warmup, space: NormalSpace, calls: int, rng: np.random.Generator
+    landscape: Landscape, warmup: Warmup, space: Space, calls: int, rng: np.random.Generator
 ) -> list[LightMode]:
     """The heaviest first. The chain's own search has dropped the lightest, so this sends another round."""
     known, landscape = warmup.search, warmup.usable(landscape)

@@ -114,8 +114,8 @@ def _labelled(
         distances = distances_to_planes(points, anchors)
         cells = distances.argmin(axis=1)
         explained = masses @ (distances.min(axis=1) < _FAR_SHORT) > 0.95
-        # Normal space cuts a circle open, and dependent inputs may have valleys of their own.
-        if explained and system.inputs.independent and not system.inputs.density.periods.any():
+        explained &= not design.overstate(np.exp(failures.log_probability))
+        if explained and system.anchored:
             modes, checked = _joined_anchors(system, anchors)
             return modes[cells], checked
     # A light mode needs enough draws for its gap from the others to show.

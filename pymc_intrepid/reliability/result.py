@@ -20,7 +20,7 @@ from pymc_intrepid.reliability.estimate import CONFIDENCE, Estimate
 from pymc_intrepid.reliability.exceedance import exceedance_table
 from pymc_intrepid.reliability.margin import UNDEFINED
 from pymc_intrepid.reliability.mechanisms import Mechanisms
-from pymc_intrepid.reliability.normal_space import NormalSpace
+from pymc_intrepid.reliability.noncentred import Space
 from pymc_intrepid.reliability.sensitivity import sensitivity_table
 from pymc_intrepid.runner.outputs import Outputs
 
@@ -124,7 +124,7 @@ class FailureProbability(Displayed):
         estimate: Estimate,
         mechanisms: Mechanisms | None,
         density: Density,
-        space: NormalSpace,
+        space: Space,
         calls: int,
         warnings: list[str],
     ) -> None:

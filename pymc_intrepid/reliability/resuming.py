@@ -28,6 +28,7 @@ from pymc_intrepid.runner.workers import Workers
 _FEWEST_TO_SAVE = 100
 # A changed margin may differ only where it fails, or only far out where it used not to.
 _FAILING_PROBES, _OUTLYING_PROBES = 4, 12
+_INHERITED = "inherited"
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,10 @@ class _WithFormat1(_UpToRounding):
 
 
 class MarginLog:
-    """`seed` gives way to a saved one, unless it was `chosen`. So does `emulate`."""
+    """`seed` gives way to a saved one, unless it was `chosen`. So does `emulate`.
+
+    `inherited` counts the calls of a version that chose some positions otherwise, which a run must then ask for too.
+    """
 
     def __init__(
         self,
@@ -108,6 +112,7 @@ class MarginLog:
         if checkpoint.saved is not None and old is None:
             old = (checkpoint.read(format1.KEPT_AS) or {}).get(format1.SECTION)
         history = self._log.history()
+        self.inherited: int = (checkpoint.saved or {}).get(_INHERITED, len(history) + bool(old))
         self._check_the_margin([call for call in history.values() if call.function == MARGIN], old)
         self._old_values = old["values"] if old else {}
         # What the log has taken over is judged there, and may have been retracted.
@@ -196,7 +201,9 @@ class MarginLog:
     def save(self, modes: Any = None) -> None:
         self.run = replace(self.run, modes=self.run.modes if modes is None else modes)
         if len(self._log) or modes is not None:
-            self._checkpoint.save({"run": self.run, call_log.SECTION: self._log.section()})
+            self._checkpoint.save(
+                {"run": self.run, call_log.SECTION: self._log.section(), _INHERITED: self.inherited}
+            )
         self._pace.note_save(self._paid)
 
     def note_on_format1(self) -> str:

@@ -15,7 +15,6 @@ from pymc_intrepid.kernels.atlas import Atlas, mixture_at
 from pymc_intrepid.reliability.design_points import (
     MOST_DESIGN_POINTS,
     DesignPoints,
-    failing,
     log_widened_density,
     scouting_calls,
     widened_points,
@@ -42,12 +41,14 @@ from pymc_intrepid.reliability.levels import (
     first_population,
     price_of_repeat,
     repeat_levels,
+    whole_chains,
 )
 from pymc_intrepid.reliability.margin import UNDEFINED
 from pymc_intrepid.reliability.remote_regions import RemoteRegions, find_remote_regions
 from pymc_intrepid.reliability.system import System
 
-_POPULATION = 600
+POPULATION = 600
+FEWEST_FAMILIES = 10
 # From here up, plain draws of the inputs are as good as anything, and cannot give more than 1.
 _COMMON = 0.08
 _MOST_TRIALS = 6
@@ -73,17 +74,26 @@ class UndefinedMarginError(ValueError):
         self.position, self.count, self.size = position, count, size
 
 
+class NoFailureDrawnError(ValueError):
+    """The search met failures, but the final sample did not."""
+
+
 class Schedule:
     """`reserve` calls are left for describing the failures afterwards."""
 
     def __init__(self, system: System, target: float, reserve: int, rng: np.random.Generator) -> None:
         self.system, self.target, self.reserve, self.rng = system, target, reserve, rng
         self.dimension = system.inputs.dimension
-        self.size = _whole_chains(np.clip(self._left / (28 * system.step_price), 30, _POPULATION))
+        self.size = whole_chains(np.clip(self._left / (28 * system.step_price), 30, POPULATION))
         self.design = DesignPoints(np.empty((0, self.dimension)))
         self.levels: list[Level] = []
         self.remote_regions = RemoteRegions()
         self.known_failures: list[KnownFailures] = []  # Each by itself stands for all failures.
+        # The failures that the search began with, and the mixture that it ended with.
+        empty = np.empty(0)
+        self.seen = Failures(self.design.points, empty, empty, empty, 0, np.empty(0, np.int64))
+        self.mixture: Mixture | None = None
+        self.called: list[tuple[Matrix, Vector]] = []  # The widened points, and their margins.
 
     @property
     def _left(self) -> int:
@@ -138,8 +148,9 @@ class Schedule:
         if common:
             return self._by_levels(level_variance / 2)
         system.stage = "Trial samples"
-        seen = self._as_failures(reached if len(reached) else self._settled(outliers))
+        self.seen = seen = self._as_failures(reached if len(reached) else self._settled(outliers))
         mixture, variance, trial = self._best_mixture(seen)
+        self.mixture = mixture
         for known_failures in self.known_failures:
             unreached = known_failures.beyond(mixture.atlas, self.design.log_probability + _LOG_UNREACHED)
             self.remote_regions.add_wide_charts(unreached)
@@ -154,7 +165,7 @@ class Schedule:
     def _with_remote_regions(self, mixture: Mixture, reached: Population) -> Estimate:
         mixture = self.remote_regions.joined_to(mixture, self.design.log_probability)
         rough = max(self.design.log_probability, self.remote_regions.log_probability)
-        size = self._points(0.2, _POPULATION + 4 * self.dimension)
+        size = self._points(0.2, POPULATION + 4 * self.dimension)
         trial = importance_sample(self.system, mixture.atlas, size, rough, self.rng)
         self.design.log_probability = trial.log_probability if len(trial) else rough
         # Levels that are no likelier than the light modes have lost them, and would spoil the exceedance curve.
@@ -169,11 +180,15 @@ class Schedule:
         )
 
     @property
-    def _widest(self) -> float:
+    def widest(self) -> float:
         return max(2.0, -ndtri(min(np.exp(self.design.log_probability), 0.5)) / 1.2)
 
     def _widened(self, count: int, widest: float | None = None) -> Matrix:
-        return widened_points(count, self.dimension, widest or self._widest, self.rng)
+        return widened_points(count, self.dimension, widest or self.widest, self.rng)
+
+    def _failing(self, points: Matrix) -> Matrix:
+        self.called.append((points, margins := self.system.at(points)[1]))
+        return points[margins <= 0]
 
     def _seek_further_regions(self) -> None:
         """Call the margin only where no design point predicts failure, until rounds find nothing new."""
@@ -184,9 +199,9 @@ class Schedule:
             design.unfinished = spent and not idle
             if spent or len(design.points) == MOST_DESIGN_POINTS:
                 return
-            known, points = int(design.relevant.sum()), self._widened(_SIFTED_FROM * _POPULATION)
-            points = points[design.shortfall(points) > 0][: self._points(0.1, 2 * _POPULATION)]
-            self._scout(failing(self.system, points))
+            known, points = int(design.relevant.sum()), self._widened(_SIFTED_FROM * POPULATION)
+            points = points[design.shortfall(points) > 0][: self._points(0.1, 2 * POPULATION)]
+            self._scout(self._failing(points))
             idle = 0 if design.relevant.sum() > known else idle + 1
 
     def _widened_failures(self, reached: Population) -> Matrix:
@@ -194,18 +209,19 @@ class Schedule:
         if len(reached):
             self.design.log_probability = float(np.log(reached.probability))
             self.system.estimate = f"about {reached.probability:.2g}"
-            count = max(self._points(0.1, _POPULATION), self._points(0.3, _FEWEST_WIDENED))
+            count = max(self._points(0.1, POPULATION), self._points(0.3, _FEWEST_WIDENED))
             self.design.unfinished = count < _FEWEST_WIDENED
             points = self._widened(count)
             logs, margins = self.system.at(points)
+            self.called.append((points, margins))
             points, logs = points[margins <= 0], logs[margins <= 0]
-            log_masses = logs - log_widened_density(points, self._widest) - np.log(max(count, 1))
+            log_masses = logs - log_widened_density(points, self.widest) - np.log(max(count, 1))
             self.known_failures.append(KnownFailures(points, logs, log_masses))
             return points
-        found, tried, most = np.empty((0, self.dimension)), 0, self._points(0.35, 30 * _POPULATION)
+        found, tried, most = np.empty((0, self.dimension)), 0, self._points(0.35, 30 * POPULATION)
         while len(found) < 30 and tried < most:
-            count = min(most - tried, _POPULATION)
-            found = np.vstack([found, failing(self.system, self._widened(count, _UNKNOWN_WIDENING))])
+            count = min(most - tried, POPULATION)
+            found = np.vstack([found, self._failing(self._widened(count, _UNKNOWN_WIDENING))])
             tried += count
         if len(found):
             # As for a half-space. It errs on the low side, which wastes calls but loses nothing.
@@ -220,7 +236,7 @@ class Schedule:
         population = Population(
             positions, np.zeros(len(positions)), np.arange(len(positions)), len(positions), 0.0, 0.0
         )
-        plan, size = None, _whole_chains(self.size / 3)
+        plan, size = None, whole_chains(self.size / 3)
         for _ in range(min(10 + self.dimension // 2, int(0.35 * self._left / (size * system.step_price)))):
             level = adapted_level(system, population, size, plan, self.rng)
             population, plan = level.population, level.plan
@@ -293,7 +309,7 @@ class Schedule:
     def _least_size(self) -> int:
         """A final sample much smaller than the search would waste the search, and could not judge its error."""
         # Dependent inputs are only roughly normal after the map, so a stray heavy weight needs more to dilute it.
-        return max(_POPULATION, int(self.system.calls * (0.25 if self.system.inputs.independent else 0.75)))
+        return max(POPULATION, int(self.system.calls * (0.25 if self.system.inputs.independent else 0.75)))
 
     def _levels_do_better(
         self, reached: Population, level_variance: float, variance: float, trial: Failures
@@ -310,7 +326,7 @@ class Schedule:
 
     def _by_importance(self, mixture: Mixture, variance: float, reached: Population) -> Estimate:
         system, normaliser_error, atlas = self.system, self.system.inputs.normaliser_error, mixture.atlas
-        system.stage = "Final sample"
+        system.stage, self.mixture = "Final sample", mixture
         allowed = max(self.target**2 - normaliser_error**2, 0.25 * self.target**2)
         # The more the weights vary, the more a trial tends to understate it.
         spare = _SPARE + min(variance / 20, 1.5)
@@ -318,7 +334,7 @@ class Schedule:
         system.expected_calls = system.calls + size * system.point_price
         failures = importance_sample(system, atlas, size, self.design.log_probability, self.rng)
         if not len(failures):
-            raise ValueError(
+            raise NoFailureDrawnError(
                 f"The margin can fail, but none of the {size:,} draws that were left for the estimate did. "
                 "Raise `max_calls`. If the prior is a hierarchy, write it in non-centred form."
             )
@@ -356,10 +372,10 @@ class Schedule:
         system.stage = "Final sample"
         price = price_of_repeat(system, levels)
         if variance < np.inf:
-            wanted = max(_SPARE * variance / self.target**2, _POPULATION)
+            wanted = max(_SPARE * variance / self.target**2, POPULATION)
         else:
-            wanted = max(2 * _POPULATION, 50_000 / price**2)
-        size = _whole_chains(min(wanted, self._left / price))
+            wanted = max(2 * POPULATION, 50_000 / price**2)
+        size = whole_chains(min(wanted, self._left / price))
         populations = repeat_levels(system, levels, size, self.rng)
         last, method = populations[-1], "levels" if len(populations) > 1 else "plain draws"
         failed = last.within(0.0)
@@ -367,7 +383,7 @@ class Schedule:
             return Estimate(method, upper_bound(last), np.nan, size, populations)
         points, equal = system.inputs.space.points(failed.positions), np.zeros(len(failed))
         failures = Failures(points, failed.margins, equal, equal, len(last), failed.families)
-        warnings = ["families"] if len(np.unique(failed.families)) < 10 else []
+        warnings = ["families"] if len(np.unique(failed.families)) < FEWEST_FAMILIES else []
         return Estimate(
             method,
             failed.probability,
@@ -378,7 +394,3 @@ class Schedule:
             self.design,
             warnings,
         )
-
-
-def _whole_chains(size: float) -> int:
-    return max(int(size) // CHAIN_LENGTH, 2) * CHAIN_LENGTH

@@ -15,7 +15,7 @@ from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.terms import links
 from pymc_intrepid.reliability.importance import Failures
-from pymc_intrepid.reliability.normal_space import NormalSpace
+from pymc_intrepid.reliability.noncentred import Space
 
 # Transforms under which a coordinate stands for one element of its variable.
 _ELEMENTWISE = (None, "log", "logodds", "interval", "log_exp_m1", "circular")
@@ -46,9 +46,7 @@ def _inputs(density: Density, ends: xr.Dataset) -> tuple[list[str], Vector]:
     return names, np.array(signs)
 
 
-def sensitivity_table(
-    density: Density, space: NormalSpace, failures: Failures, ends: xr.Dataset
-) -> pd.DataFrame:
+def sensitivity_table(density: Density, space: Space, failures: Failures, ends: xr.Dataset) -> pd.DataFrame:
     """`ends` has the model's variables at two positions, the second higher in every coordinate."""
     names, signs = _inputs(density, ends)
     scores = signs * space.scores(space.positions(failures.points)[0])

@@ -35,6 +35,12 @@ class System:
         return self.margin.left
 
     @property
+    def anchored(self) -> bool:
+        """Whether design points can tell the modes apart."""
+        # Normal space cuts a circle open, and dependent inputs may have valleys of their own.
+        return self.inputs.independent and not self.inputs.density.periods.any()
+
+    @property
     def point_price(self) -> int:
         """The most calls that weighing a point and testing it for failure can take."""
         return 1 + self.inputs.costly

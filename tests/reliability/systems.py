@@ -12,9 +12,9 @@ def system_of(model, margin):
 
 
 def estimate(margin, model, **settings):
-    return failure_probability(
-        margin, model=model, **{"random_seed": 0, "progressbar": False, "emulate": False, **settings}
-    )
+    """A cheap margin spends all its calls, so it gets only as many as a black box."""
+    usual = {"random_seed": 0, "progressbar": False, "emulate": False, "max_calls": 100_000}
+    return failure_probability(margin, model=model, **usual | settings)
 
 
 def assert_right(result, truth, largest_error=0.15):

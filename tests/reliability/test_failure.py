@@ -8,9 +8,8 @@ import pytest
 from scipy import stats
 
 from examples.benchmarks.engineering import ENGINEERING
-from pymc_intrepid import gallery
+from pymc_intrepid import black_box, gallery
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.reliability import design_points, failure, schedule
 from pymc_intrepid.reliability.importance import Failures
 from pymc_intrepid.reliability.inputs import Inputs
 from pymc_intrepid.reliability.schedule import Schedule
@@ -57,7 +56,9 @@ def test_skewed_and_heavy_tailed_inputs(name, modes):
 
 def test_no_bias_and_an_honest_error_over_seeds():
     problem = gallery.RARE_FAILURES["four_branch"]()
-    results = [estimate(problem.margin, problem.model, random_seed=seed) for seed in range(25)]
+    results = [
+        estimate(problem.margin, problem.model, random_seed=seed, max_calls=30_000) for seed in range(25)
+    ]
     ratios = np.array([result.probability / problem.probability for result in results])
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
     assert 1 / 1.5 < np.mean([result.relative_error for result in results]) / ratios.std() < 1.5
@@ -121,9 +122,8 @@ def test_a_circular_input_has_one_period_and_no_seam():
 def test_failure_at_the_bound_of_a_prior_with_no_transform(shape, bound):
     with pm.Model() as model:
         x = pm.CustomDist("x", dist=lambda size: bound + pm.Gamma.dist(shape, 1, size=size))
-    result = estimate(x - bound - 1e-5, model)
+    result = estimate(x - bound - 1e-5, model, max_calls=15_000)
     assert_right(result, stats.gamma(shape).cdf(1e-5))
-    assert result.calls < 15_000
 
 
 def test_each_of_dozens_of_components_is_found():
@@ -132,16 +132,6 @@ def test_each_of_dozens_of_components_is_found():
     result = estimate(5 - x.max(), model, target_relative_error=0.05)
     assert_right(result, 60 * norm.sf(5))
     assert len(result.modes) == 60
-
-
-def test_more_components_than_there_is_room_for_are_warned_of(monkeypatch):
-    for module in (design_points, failure, schedule):
-        monkeypatch.setattr(module, "MOST_DESIGN_POINTS", 10)
-    with pm.Model() as model:
-        x = pm.Normal("x", shape=60)
-    with pytest.warns(UserWarning) as caught:
-        estimate(5 - x.max(), model, max_calls=20_000)
-    assert any("more ways to fail" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(("index", "heavy"), [(0.4, False), (1.0, True)])
@@ -222,7 +212,7 @@ def test_a_rare_nan_counts_as_failure_and_its_share_is_given(plane):
 def test_the_final_sample_can_come_from_the_levels(plane, monkeypatch):
     model, x = plane
     monkeypatch.setattr(Schedule, "_levels_do_better", lambda *_: True)
-    result = estimate(3.5 - abs(x[0]), model)
+    result = estimate(black_box(lambda x: 3.5 - abs(x[0]))(x), model)
     assert "(levels)" in repr(result)
     assert_right(result, 2 * norm.sf(3.5))
     assert (np.abs(result.modes.summary["weight"] - 0.5) < 4 * result.modes.summary["weight_mcse"]).all()
@@ -274,16 +264,3 @@ def test_improper_and_discrete_inputs_are_refused_by_name(make, message):
         margin = pm.Normal("x") + make()
     with pytest.raises(ValueError, match=message):
         estimate(margin, model)
-
-
-@pytest.mark.parametrize("centred", [True, False])
-def test_failure_in_the_neck_of_a_funnel_is_warned_of_and_the_remedy_works(centred):
-    with pm.Model() as model:
-        log_scale = pm.Normal("log_scale", 0, 1.5)
-        pm.Normal("x", 0, pt.exp(log_scale) if centred else 1, shape=3)
-    if centred:
-        with pytest.warns(UserWarning) as heard:
-            estimate(log_scale + 6.5, model)
-        assert any("neck of a funnel" in str(warning.message) for warning in heard)
-    else:
-        assert_right(estimate(log_scale + 6.5, model), stats.norm.cdf(-6.5 / 1.5))

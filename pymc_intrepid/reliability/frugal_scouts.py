@@ -1,0 +1,135 @@
+"""Scouts that climb from a real failure to its design point in tens of calls.
+
+Each is a generator that yields points of normal space and is sent their margins, so that several can share a batch.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize, nnls
+from scipy.special import expit
+
+from pymc_intrepid.arrays import Matrix, Vector
+
+_NUDGE = 0.05
+_DEPTH = (
+    0.15  # A scout aims this far into failure, since on the safe side another mechanism may set the margin.
+)
+_ARRIVED, _ALIGNED = 0.5, 0.9  # A step's length, and the cosine between a design point and the slope there.
+_ITERATIONS, _BISECTIONS = 4, 4
+_FLAT_ROUNDS, _FLAT_SPREAD, _SHARPNESS = 12, 1.5, 20.0
+_SMOOTH_BLUR, _FLAT_BLUR = 0.1, 0.25
+
+Scout = Generator[Matrix, Vector, None]
+
+
+@dataclass(eq=False)
+class Region:
+    """What a scout has learnt so far of a way to fail: its likeliest point, and planes that it lies beyond."""
+
+    anchor: Vector
+    normals: Matrix
+    offsets: Vector
+    blur: float = _FLAT_BLUR  # How far off the planes may be.
+    settled: bool = False
+
+    @classmethod
+    def beyond(cls, point: Vector) -> "Region":
+        radius = np.linalg.norm(point)
+        return cls(point, point[None] / max(radius, 1e-9), np.array([radius]))
+
+    def move_to(self, point: Vector) -> None:
+        """Become the half-space beyond this point."""
+        plane = Region.beyond(point)
+        self.anchor, self.normals, self.offsets = point, plane.normals, plane.offsets
+
+    def shortfall(self, points: Matrix) -> Vector:
+        """How far each point is from the region; negative within it."""
+        return (self.offsets - points @ self.normals.T).max(axis=1)
+
+
+def _nearest_beyond(normals: Matrix, offsets: Vector) -> Vector:
+    """The point nearest the origin that lies beyond all these planes, by Lawson and Hanson's least distance method."""
+    matrix, goal = np.vstack([normals.T, offsets]), np.append(np.zeros(normals.shape[1]), 1.0)
+    residual = matrix @ nnls(matrix, goal)[0] - goal
+    return residual[:-1] / max(-residual[-1], 1e-12)
+
+
+def by_slopes(region: Region, margin: float) -> Scout:
+    """Hasofer and Lind's iteration, kept among failures. It takes one gradient if the margin is linear.
+
+    A plane whose foot proves safe is kept for the next step, so that the scout finds a corner where several meet.
+    """
+    point = region.anchor
+    kept = np.empty((0, point.size + 2))  # Each plane's normal, offset and steepness.
+    for turn in range(_ITERATIONS):
+        nudges = np.where(point < 0, -_NUDGE, _NUDGE)
+        if not abs(margin) < 1e100:
+            return
+        slope = (np.clip((yield point + np.diag(nudges)), -1e150, 1e150) - margin) / nudges
+        if not 0 < (steepness := float(np.linalg.norm(slope))) < 1e100:
+            return
+        height = float(-slope @ point / steepness)
+        # A margin that levels off in failure would send the scout past the origin.
+        offset = max(height + margin / steepness, min(height / 3, height - 1))
+        planes = np.vstack([kept, [*-slope / steepness, offset, steepness]])
+        normals, offsets = planes[:, :-2], planes[:, -2]
+        aim, value = _nearest_beyond(normals, offsets + _DEPTH), margin
+        if not (arrived := bool(np.linalg.norm(aim - point) < _ARRIVED)):
+            (value,) = yield aim[None]
+            arrived = bool((abs(value / planes[:, -1] - offsets + normals @ aim) < _SMOOTH_BLUR).any())
+        if arrived:
+            region.anchor, region.normals, region.offsets = (
+                _nearest_beyond(normals, offsets),
+                normals,
+                offsets,
+            )
+            region.settled, region.blur = True, _SMOOTH_BLUR
+            return
+        if value > 0:
+            safe, aim, value, kept = aim, point, margin, planes
+            for _ in range(_BISECTIONS):
+                (trial,) = yield (middle := (safe + aim) / 2)[None]
+                safe, aim, value = (middle, aim, value) if trial > 0 else (safe, middle, trial)
+        gain, point, margin = np.linalg.norm(point) - np.linalg.norm(aim), aim, value
+        kept = kept[kept[:, :-2] @ point > kept[:, -2] - _DEPTH]
+        region.move_to(point)
+        if turn and gain < _DEPTH:
+            break
+    region.settled = bool(normals[-1] @ point > _ALIGNED * np.linalg.norm(point))
+
+
+def _separating(failures: Matrix, safe: Matrix, start: Vector) -> Vector:
+    """The w for which w · x > 1 best tells failures from safe points, by logistic regression."""
+    points, signs = (
+        np.vstack([failures, safe]),
+        np.repeat([_SHARPNESS, -_SHARPNESS], [len(failures), len(safe)]),
+    )
+
+    def loss(w: Vector) -> tuple[float, Vector]:
+        scores = signs * (1 - points @ w)
+        return np.logaddexp(0, scores).sum() + _SHARPNESS * w @ w, 2 * _SHARPNESS * w - signs * expit(
+            scores
+        ) @ points
+
+    return minimize(loss, start, jac=True, method="L-BFGS-B").x
+
+
+def by_signs(
+    region: Region, safe: Matrix, apart: Callable[[Matrix], Matrix], rng: np.random.Generator
+) -> Scout:
+    """Fit a plane between failures and safe points, and call the margin on it. This needs no slope.
+
+    `apart` moves points out of the regions that are already known.
+    """
+    failures, dimension = region.anchor[None], region.anchor.size
+    w = region.anchor / max(region.anchor @ region.anchor, 1e-9)
+    for _ in range(_FLAT_ROUNDS):
+        w = _separating(failures, safe, w)
+        region.move_to(w / max(w @ w, 1e-2))
+        steps = _FLAT_SPREAD * rng.standard_normal((2 + 2 * dimension // 3, dimension))
+        points = apart(region.anchor + steps - steps @ region.normals.T @ region.normals)
+        failed = (yield points) <= 0
+        failures, safe = np.vstack([failures, points[failed]]), np.vstack([safe, points[~failed]])
+    region.settled = True

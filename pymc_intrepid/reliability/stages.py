@@ -1,0 +1,85 @@
+"""The analysis without an emulator: a first stage about design points, and a second where that is not enough."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_intrepid.arrays import Matrix
+from pymc_intrepid.reliability.estimate import Estimate
+from pymc_intrepid.reliability.funnels import require_no_neck
+from pymc_intrepid.reliability.schedule import NoFailureDrawnError, Schedule
+from pymc_intrepid.reliability.second_stage import SecondStage, fewest_calls
+from pymc_intrepid.reliability.system import System
+from pymc_intrepid.reliability.unseen import unseen_error
+
+_USUAL_FIRST_STAGE = 15_000  # Of the calls beyond these, it may have a third.
+# Among so many regions, a search that has found nothing new may still have missed some.
+_MANY_REGIONS = 16
+_UNREACHED_SHARE = (
+    0.1  # A failure that would stand for more of the estimate than this is out of the sample's reach.
+)
+
+
+def estimate_in_stages(
+    system: System, target: float, reserve: int, rng: np.random.Generator, *, cheap: bool, sharing: bool
+) -> Estimate:
+    """Estimate the probability, and leave `reserve` calls. Unless `sharing`, the first stage may spend all the rest."""
+    kept = (system.left - _USUAL_FIRST_STAGE) * 2 // 3
+    kept = kept if cheap or (sharing and kept - reserve >= fewest_calls(system)) else 0
+    schedule = Schedule(system, target, max(reserve, kept), rng)
+    try:
+        first = schedule.run()
+    except NoFailureDrawnError:
+        _require_levels_outside_a_neck(schedule)
+        raise
+    _require_levels_outside_a_neck(schedule)
+    second = SecondStage(schedule, first, target, max(reserve, system.left // 30 * cheap), cheap)
+    short = kept > 0 and first.relative_error > target and system.left < kept + reserve
+    estimate = second.run() if cheap or (second.aimed and (short or _in_doubt(schedule, first))) else first
+    if estimate.warnings and not second.aimed:
+        return replace(estimate, relative_error=_with_what_was_missed(schedule, estimate))
+    return estimate
+
+
+def _require_levels_outside_a_neck(schedule: Schedule) -> None:
+    """Chains stall in a neck and no proposal reaches one, so the levels' course may be the only sign of it."""
+    inputs, (first, last) = schedule.system.inputs, (schedule.levels[x].population for x in (0, -1))
+    if not inputs.groups.size:
+        return
+    drift = last.positions.mean(axis=0) - first.positions.mean(axis=0)
+    drift[inputs.groups] = 0
+    for ahead in np.linspace(0, 1, 1 if last.threshold == 0 else 3):
+        points = inputs.space.points(last.positions + ahead * drift)
+        require_no_neck(inputs, first.positions, points, np.ones(len(last)))
+
+
+def _in_doubt(schedule: Schedule, first: Estimate) -> bool:
+    if first.failures is None:
+        return bool(len(schedule.design.points))
+    design = schedule.design
+    return bool(
+        first.warnings or design.relevant.sum() >= _MANY_REGIONS or design.overstate(first.probability)
+    )
+
+
+def _with_what_was_missed(schedule: Schedule, estimate: Estimate) -> float:
+    """The relative error, with what the search's own calls show that the final sample may have missed."""
+    probability, mixture, inputs = estimate.probability, schedule.mixture, schedule.system.inputs
+    if mixture is None or estimate.mixture is None or estimate.failures is None:
+        return estimate.relative_error
+    log_limit = np.log(_UNREACHED_SHARE * probability * estimate.size)
+    missed = [np.exp(x.beyond(mixture.atlas, log_limit).log_probability) for x in schedule.known_failures]
+    if "levels" in estimate.warnings:
+        missed.append(schedule.levels[-1].population.within(0.0).probability - probability)
+    error = np.hypot(estimate.relative_error, np.log1p(max(missed, default=0.0) / probability))
+    if "search" in estimate.warnings and not inputs.costly:
+        points, margins = map(np.concatenate, zip(*schedule.called, strict=True))
+        unexplained = points[(margins <= 0) & (schedule.design.only_relevant().shortfall(points) > 0)]
+
+        def reached(rows: Matrix) -> NDArray[np.bool_]:
+            return inputs.at(rows)[1] - mixture.log_density(rows) < log_limit
+
+        rng = schedule.rng.spawn(1)[0]
+        error = np.hypot(error, unseen_error(points[margins > 0], unexplained, reached, probability, rng))
+    return float(error)
