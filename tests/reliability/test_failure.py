@@ -162,9 +162,10 @@ def test_a_constraint_that_acts_only_in_the_tail():
         (lambda x: pt.clip(4 - x[0], 0, 1), norm.sf(4)),
         (lambda x: pt.switch(x[0] > 4, -np.inf, np.inf), norm.sf(4)),
         (lambda x: 1e-30 * (4 - x[0]), norm.sf(4)),
+        (lambda x: 4e18 - 1e18 * x[0], norm.sf(4)),
         (lambda x: ((x - 2.5) ** 2).sum() - 0.09, stats.ncx2(2, 12.5).cdf(0.09)),
     ],
-    ids=["often", "mostly", "binary", "stairs", "clipped", "infinite", "tiny", "island"],
+    ids=["often", "mostly", "binary", "stairs", "clipped", "infinite", "tiny", "huge", "island"],
 )
 def test_awkward_margins(plane, margin, truth):
     model, x = plane
@@ -212,7 +213,7 @@ def test_a_rare_nan_counts_as_failure_and_its_share_is_given(plane):
 def test_the_final_sample_can_come_from_the_levels(plane, monkeypatch):
     model, x = plane
     monkeypatch.setattr(Schedule, "_levels_do_better", lambda *_: True)
-    result = estimate(black_box(lambda x: 3.5 - abs(x[0]))(x), model)
+    result = estimate(black_box(lambda x: 3.5 - abs(x[0]))(x), model, max_calls=30_000)
     assert "(levels)" in repr(result)
     assert_right(result, 2 * norm.sf(3.5))
     assert (np.abs(result.modes.summary["weight"] - 0.5) < 4 * result.modes.summary["weight_mcse"]).all()

@@ -7,10 +7,13 @@ import pytest
 from scipy import stats
 
 from pymc_intrepid import black_box
+from pymc_intrepid.charts import Chart
 from pymc_intrepid.reliability import second_stage
+from pymc_intrepid.reliability.importance import Mixture
 from pymc_intrepid.reliability.marginals import few_widened, fit_histograms
 from pymc_intrepid.reliability.normal_space import log_normal
-from tests.reliability.systems import assert_right, estimate
+from pymc_intrepid.reliability.schedule import Schedule
+from tests.reliability.systems import assert_right, estimate, system_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The calls for telling failure modes")
 norm = stats.norm
@@ -69,16 +72,17 @@ def test_more_components_than_there_is_room_for_design_points(monkeypatch):
     assert_right(estimate(5 - x.max(), model, max_calls=80_000), 60 * norm.sf(5))
 
 
-@pytest.mark.filterwarnings("ignore:A few draws carry")
-def test_levels_count_what_no_proposal_reaches(monkeypatch):
-    monkeypatch.setattr(second_stage.SecondStage, "_chart_pockets", lambda self: None)
-    for module in ("design_points", "schedule"):
-        monkeypatch.setattr(f"pymc_intrepid.reliability.{module}.MOST_DESIGN_POINTS", 2)
-    model, x = standard(30)
-    turned = stats.ortho_group.rvs(30, random_state=0) @ x
-    result = estimate(5.5 - abs(turned).max(), model, max_calls=200_000)
-    assert "and levels" in repr(result)
-    assert_right(result, 60 * norm.sf(5.5))
+def test_levels_count_what_no_proposal_reaches():
+    model, x = standard(2)
+    system, rng = system_of(model, 4.5 - abs(x[0])), np.random.default_rng(0)
+    with system.margin.limited_to(100_000):
+        schedule = Schedule(system, 0.1, 0, rng)
+        stage = second_stage.SecondStage(schedule, schedule.run(), 0.1, 0, cheap=False)
+        one_side = Mixture([Chart(np.array([4.5, 0]), np.ones(2), 1000.0)], np.ones(1))
+        stage.pool.add(stage._draw(one_side, 5000))
+        result = stage._estimate(stage._levels_beyond_reach())
+    assert result.relative_error < 0.15
+    assert abs(result.probability / (2 * norm.sf(4.5)) - 1) < 4 * result.relative_error
 
 
 def test_histograms_give_the_density_of_their_draws():
