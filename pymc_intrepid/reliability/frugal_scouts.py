@@ -124,10 +124,10 @@ def by_signs(
     `apart` moves points out of the regions that are already known.
     """
     failures, dimension = region.anchor[None], region.anchor.size
-    w = region.anchor / max(region.anchor @ region.anchor, 1e-9)
+    w = region.anchor / max(float(region.anchor @ region.anchor), 1e-9)
     for _ in range(_FLAT_ROUNDS):
         w = _separating(failures, safe, w)
-        region.move_to(w / max(w @ w, 1e-2))
+        region.move_to(w / max(float(w @ w), 1e-2))
         steps = _FLAT_SPREAD * rng.standard_normal((2 + 2 * dimension // 3, dimension))
         points = apart(region.anchor + steps - steps @ region.normals.T @ region.normals)
         failed = (yield points) <= 0

@@ -157,4 +157,4 @@ class Pool:
     def variance(self, masses: Vector) -> float:
         """The variance of the sum of these, of which there is one for each failure."""
         totals = np.bincount(self.sources, masses, len(self.samples))
-        return float(max(masses @ masses - (totals**2 / [x.size for x in self.samples]).sum(), 0.0))
+        return max(float(masses @ masses - (totals**2 / [x.size for x in self.samples]).sum()), 0.0)
