@@ -26,6 +26,7 @@ SIGNATURES = {
     "sample": (
         "(draws=None, *, tune=None, chains=4, cores=None, step=None, max_calls=None, checkpoint=None, "
         "executor=None, initvals=None, random_seed=None, progressbar=True, model=None, emulate=True, "
+        "mp_ctx=None, "
         "**keywords)"
     ),
     "read_draws": "(checkpoint, *, model=None, idata_kwargs=None)",

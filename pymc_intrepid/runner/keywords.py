@@ -22,7 +22,6 @@ _FIXED: dict[str, tuple[tuple[Any, ...], str]] = {
     "discard_tuned_samples": ((True,), "The search makes no draws; `read_calls` shows where it went."),
     "keep_warning_stat": ((False,), "Warnings go to PyMC's log."),
     "return_inferencedata": ((True,), "The result always has ArviZ's form."),
-    "mp_ctx": ((None,), "Pass `executor=ProcessPoolExecutor(cores, context)`."),
     "blas_cores": (("auto",), "Workers share the threads that OMP_NUM_THREADS allows."),
     "progressbar_theme": ((None,), "The bar has one theme."),
     "backend": ((None, "numba"), "Pass a `mode` in `compile_kwargs`."),

@@ -56,6 +56,7 @@ def sample(
     progressbar: bool = True,
     model: Any = None,
     emulate: bool = True,
+    mp_ctx: Any = None,
     **keywords: Any,
 ) -> Any:
     """Sample a model whose likelihood is costly, and return what `pm.sample` would.
@@ -91,6 +92,8 @@ def sample(
     emulate
         Whether to fit an emulator to a black box's outputs, if there is a `max_calls`. It only makes proposals, and
         each draw is corrected by a real call. Where it is poor, the run goes on without it.
+    mp_ctx
+        How to start the processes of `cores`: a `multiprocessing` context or its name, as for `pm.sample`.
     keywords
         `var_names`, `idata_kwargs`, `compile_kwargs`, `compute_convergence_checks` and `quiet` are as for
         `pm.sample`. Its other keywords are refused by name, unless they have their default values.
@@ -103,7 +106,7 @@ def sample(
     draws, max_calls = optional_count("draws", draws), optional_count("max_calls", max_calls)
     tune, cores = optional_count("tune", tune, least=0), optional_count("cores", cores)
     chains = optional_count("chains", chains) or 4
-    require_one_way(cores, executor)
+    require_one_way(cores, executor, mp_ctx)
     options = Keywords.of(keywords)
     if draws is None and max_calls is None:
         draws = _USUAL_DRAWS
@@ -125,7 +128,10 @@ def sample(
     identity = {} if checkpoint is None else job.outputs.identity() | _settings_identity(setup, chains)
 
     def run(resume: bool) -> Session:
-        with Workers(job, executor, cores) as workers, Checkpoint(checkpoint, KIND, identity) as store:
+        with (
+            Workers(job, executor, cores, mp_ctx) as workers,
+            Checkpoint(checkpoint, KIND, identity) as store,
+        ):
             if store.saved is not None and resume:
                 session = resumed(
                     job, store, workers, None if random_seed is None else seeds, max_calls, draws

@@ -10,12 +10,10 @@ executor runs twice gives the same answer twice.
 """
 
 import functools
-import multiprocessing
 import os
 import pickle
 import platform
 import queue
-import signal
 import sys
 import threading
 import traceback
@@ -31,12 +29,14 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import cloudpickle
 from threadpoolctl import ThreadpoolController
+
+from pymc_intrepid.runner.processes import Pool, as_context, fork_is_unsafe, fresh_context
 
 # The contexts of this process's own runs. Threads and forked workers find them here, with no pickling.
 _OWN: dict[str, Any] = {}
@@ -118,24 +118,10 @@ def _survives_pickling(error: Exception) -> bool:
     return True
 
 
-def _begin_worker() -> None:
-    """Leave Ctrl-C to the caller, and do not outlive it if it is killed."""
-    # Not SIG_IGN, which a program that the simulator starts would inherit, and so outlive Ctrl-C.
-    signal.signal(signal.SIGINT, lambda *_: None)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-
-
-def _end_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)
-
-
-def require_one_way(cores: int | None, executor: Any) -> None:
-    if cores is not None and executor is not None:
-        raise ValueError("Pass `cores` or `executor`, not both: an executor has workers of its own.")
+def require_one_way(cores: int | None, executor: Any, mp_ctx: Any = None) -> None:
+    if executor is not None and (cores is not None or mp_ctx is not None):
+        name = "mp_ctx" if cores is None else "cores"
+        raise ValueError(f"Pass `{name}` or `executor`, not both: an executor has workers of its own.")
 
 
 def _as_executor(executor: Any) -> Executor | None:
@@ -154,8 +140,9 @@ def _as_executor(executor: Any) -> Executor | None:
 class Workers:
     """With no `executor`, more than one of `cores` means a pool of processes, and one means this process."""
 
-    def __init__(self, context: Any, executor: Any = None, cores: int = 1) -> None:
+    def __init__(self, context: Any, executor: Any = None, cores: int = 1, mp_ctx: Any = None) -> None:
         self._context, self._executor, self._cores = context, _as_executor(executor), cores
+        self._mp_ctx = as_context(mp_ctx)
         self._token = uuid.uuid4().hex
         self._pool: ProcessPoolExecutor | None = None
         self._pickled: bytes | None = None
@@ -171,8 +158,7 @@ class Workers:
     def __enter__(self) -> Self:
         _OWN[self._token] = self._context
         if self._executor is None and self._cores > 1:
-            start = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-            self._executor = self._pool = ProcessPoolExecutor(self._cores, start, _begin_worker)
+            self._executor = self._pool = Pool(self._cores, self._mp_ctx or self._usual_context())
         self._perform: Callable[..., bytes | str] = _perform
         # Other executors, such as Dask's, set their own workers' threads.
         if isinstance(self._executor, ProcessPoolExecutor):
@@ -180,6 +166,16 @@ class Workers:
         elif isinstance(self._executor, ThreadPoolExecutor):
             self._limits.enter_context(_sharing_threads(self._executor._max_workers))
         return self
+
+    def _usual_context(self) -> Any:
+        """A fork keeps all that the script has set up, so only one that would not survive is avoided."""
+        if sys.platform != "linux":
+            return as_context("spawn")
+        if fork_is_unsafe():
+            with suppress(TypeError):  # Only a fork can serve a model that cannot be sent.
+                self._pickled_context()
+                return fresh_context()
+        return as_context("fork")
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         del _OWN[self._token]

@@ -5,6 +5,7 @@ import os
 import pickle
 import signal
 import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -38,6 +39,58 @@ def test_cores_are_processes_and_give_the_same_draws(uninterrupted, simulator):
     assert_same_draws(run(cores=2), uninterrupted)
     assert simulator.calls == 0
     assert not multiprocessing.active_children()
+
+
+def test_processes_start_as_mp_ctx_says(uninterrupted, simulator):
+    simulator.events[1] = raising(AssertionError("Only a fork would know of this."))
+    assert_same_draws(run(cores=2, mp_ctx="spawn"), uninterrupted)
+    with pytest.raises(ValueError, match="`mp_ctx` must be"):
+        run(cores=2, mp_ctx="spoon")
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ValueError, match="`mp_ctx` or `executor`"):
+        run(executor=pool, mp_ctx="spawn")
+
+
+THREADED = {
+    "a booster, which a lock keeps from being pickled": """
+import threading
+from sklearn.ensemble import HistGradientBoostingRegressor
+grid, lock = np.linspace(-3, 3, 2000), threading.Lock()
+booster = HistGradientBoostingRegressor(max_iter=5).fit(grid[:, None], grid)
+def solve(x):
+    with lock:
+        return booster.predict(x[:, None]).sum()
+""",
+    "a parallel loop of Numba's": """
+import numba
+@numba.njit(parallel=True)
+def solve(x):
+    total = 0.0
+    for index in numba.prange(x.size):
+        total += x[index]
+    return total
+""",
+}
+UNGUARDED_SCRIPT = """
+import operator
+import numpy as np
+from pymc_intrepid.runner.workers import Workers
+{}
+x = np.linspace(0, 1, 500)
+expected = solve(x)
+with Workers(lambda x: solve(x), cores=2) as workers:
+    assert np.allclose(workers.map(operator.call, [(x,)] * 4), expected)
+print("Done once.")
+"""
+
+
+@pytest.mark.parametrize("solver", THREADED)
+def test_workers_serve_an_unguarded_script_whose_simulator_has_used_openmp(solver, tmp_path):
+    (script := tmp_path / "script.py").write_text(UNGUARDED_SCRIPT.format(THREADED[solver]))
+    threads = {"OMP_NUM_THREADS": "4", "NUMBA_NUM_THREADS": "2", "OMP_WAIT_POLICY": "passive"}
+    ended = subprocess.run(
+        [sys.executable, script], env=os.environ | threads, capture_output=True, text=True, timeout=600
+    )
+    assert (ended.returncode, ended.stdout) == (0, "Done once.\n"), ended.stderr
 
 
 def test_a_pool_of_processes_gives_the_same_draws_and_is_left_running(uninterrupted, tmp_path):
@@ -82,7 +135,7 @@ def test_costly_warm_ups_overlap_and_resume_to_the_same_draws(simulator, tmp_pat
         with pytest.raises(ZeroDivisionError):
             run(executor=pool, checkpoint=tmp_path, **options)
         tasks = [pickle.loads(call.args[2])[1] for call in pool.submit.call_args_list]
-        assert len({task[0] for task in tasks[2:]}) == 2  # The seeds of both chains.
+        assert len({task[0] for task in tasks[5:]}) == 2  # The seeds of both chains.
         pool.submit(simulator.reset).result()  # Once any task that was under way has ended.
         saved = read_sections(tmp_path, "sample", {})["calls"]["count"]
         assert_same_draws(run(executor=pool, checkpoint=tmp_path, **options), expected)
