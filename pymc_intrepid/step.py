@@ -26,6 +26,7 @@ from pymc_intrepid.model.audit import MismatchError
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.discrete import is_discrete
 from pymc_intrepid.model.layout import Point
+from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.model.terms import chosen_variables, listed, without_own_steps
 from pymc_intrepid.model_setup import BoundLandscape, Setup, measured_call_time
 from pymc_intrepid.numeric_settings import number, numbers, optional_count, per_coordinate
@@ -306,11 +307,13 @@ class IntrepidMetropolis(ArrayStepShared):
 
     def _new_chain(self, point: Point) -> Chain:
         setup, seed = self._setup, int(self.rng.integers(2**63))
-        if not setup.density.black_box or setup.settings.scale is not None or not self.tune:
+        if not setup.density.black_box:
             return setup.new_chain(point, seed)
-        landscape = setup.landscape(point, seed)
+        landscape, start = setup.landscape(point, seed), setup.density.layout.ravel(point)
         with landscape.explaining_errors():
-            call_time = measured_call_time(landscape, setup.density.layout.ravel(point))
+            timed = setup.settings.scale is None and self.tune
+            call_time = measured_call_time(landscape, start) if timed else None
+            require_repeatable(landscape, landscape.binding, np.vstack([start, landscape.parent_draws]))
         chain = setup.new_chain(point, seed, call_time=call_time)
         chain.calls = chain.tuning_calls = landscape.calls
         return chain

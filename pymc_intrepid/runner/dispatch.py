@@ -191,7 +191,12 @@ class Dispatcher:
         if self._vectorized and questions and not self._replay_only:
             return self._fetched_together(questions)
         size = int(max(1 + (len(questions) - 1) // _MOST_PIECES, _PIECE_SECONDS / self._call_seconds, 1))
-        pieces = [questions[start : start + size] for start in range(0, len(questions), size)]
+        pieces: list[list[Question]] = []
+        for question in questions:
+            # A repeat goes to the same worker. Forks draw the same random numbers, and so could agree.
+            if not pieces or (len(pieces[-1]) >= size and question != pieces[-1][-1]):
+                pieces.append([])
+            pieces[-1].append(question)
         tasks = [_Task(_evaluate, piece, len(piece)) for piece in pieces]
         self._finished(tasks)
         return [call for task in tasks for call in task.paid]

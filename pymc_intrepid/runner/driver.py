@@ -11,7 +11,7 @@ from pymc_intrepid.runner.progress import Bar
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import Lane
 from pymc_intrepid.runner.tasks import Goal, advance
-from pymc_intrepid.runner.tuning import warm_up
+from pymc_intrepid.runner.tuning import check_the_simulator, warm_up
 
 
 def drive(session: Session, progressbar: bool) -> None:
@@ -20,6 +20,7 @@ def drive(session: Session, progressbar: bool) -> None:
     with Bar(progressbar, session.calls) as session.bar:
         try:
             session.report()
+            check_the_simulator(session)
             if session.warmup.emulating and session.untuned:
                 learn(session)
             warm_up(session)

@@ -102,7 +102,7 @@ class Session:
     def record(self, calls: Sequence[Call], stream: int | None = None) -> None:
         """Raises if they show an outage."""
         self.log.add(calls)
-        if self.job.logged:
+        if self.job.with_simulations:
             self._charge(self.outages.see(calls, stream))
 
     def record_warm_up(self, calls: Sequence[Call]) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.chain import Chain
 from pymc_intrepid.kernels.target import NO_LIMIT
+from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.runner.calls import GRADIENT, LIKELIHOOD, Answers, Call, is_costly
 from pymc_intrepid.runner.dispatch import Dispatcher, UnpaidCallError
 from pymc_intrepid.runner.outage import LONG_STREAK, sound_calls
@@ -26,6 +27,44 @@ from pymc_intrepid.warmup.options import COSTLY_CALL_TIME
 
 _log = logging.getLogger("pymc")
 _MOST_HINTS = 16
+
+
+def check_the_simulator(session: Session) -> None:
+    """A run's first calls make sure that a black box repeats its answers. The chains share their cost."""
+    if not session.job.setup.density.black_box:
+        return
+    _forgive_an_outage_from_the_start(session)
+    if session.calls > session.run.overhead:
+        return
+    paid, own = list[Call](), session.job.evaluator(0)
+    landscape = Dispatcher(
+        own,
+        LIKELIHOOD,
+        session.workers,
+        with_simulations=session.job.logged,
+        known=Answers(),
+        report=paid.extend,
+        turn=session.turn,
+    ).evaluator
+    with landscape.explaining_errors():
+        require_repeatable(
+            landscape, own.binding, np.vstack([session.lanes[0].chain.position, own.parent_draws])
+        )
+    session.record(paid)
+    inputs, chains = session.warmup, {k: lane.chain for k, lane in enumerate(session.lanes)}
+    inputs = replace(inputs, budget=inputs.budget and inputs.budget - len(paid), first_call=len(session.log))
+    session.update(charged(session, chains, len(paid)), inputs)
+
+
+def _forgive_an_outage_from_the_start(session: Session) -> None:
+    """If no call of a resumed run has been answered, it begins again with its whole budget."""
+    history = session.log.history() if session.job.logged and session.untuned else {}
+    if history and all(call.failed for call in history.values()):
+        session.log.retract(list(history))
+        inputs, spent = session.warmup, sum(lane.chain.calls for lane in session.lanes)
+        lanes = [Lane(replace(chain, calls=0, tuning_calls=0), draws) for chain, draws in session.lanes]
+        inputs = replace(inputs, budget=inputs.budget and inputs.budget + spent, first_call=len(session.log))
+        session.update(dict(enumerate(lanes)), inputs)
 
 
 def warm_up(session: Session) -> None:

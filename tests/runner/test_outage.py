@@ -12,7 +12,8 @@ def down_between(first, last=np.inf):
     return lambda call, x: first <= call < last
 
 
-@pytest.mark.parametrize("outage", [(1, 200), (150,), (1800,), (1500, 1560), (2370,)])
+# Each chain counts its own failures, so only an outage of twice the streak is sure to be seen.
+@pytest.mark.parametrize("outage", [(1, 200), (150,), (1800,), (1500, 1564), (2370,)])
 def test_an_outage_stops_the_run_and_changes_no_draw(outage, tmp_path, simulator, uninterrupted):
     simulator.fails = down_between(*outage)
     if outage[0] == 1:  # No point is known to work, so it is the user who stops the run.
@@ -46,3 +47,9 @@ def test_other_nans_are_answers_like_any(fails, tmp_path, simulator, monkeypatch
         run(checkpoint=tmp_path)
     assert_same_draws(run(checkpoint=tmp_path), expected)
     assert simulator.calls < calls + 30
+
+
+def test_an_outage_in_the_search_stops_a_run_with_no_checkpoint_too(simulator):
+    simulator.fails = down_between(30, 400)
+    with pytest.raises(SamplingError, match="simulator is down"):
+        run()

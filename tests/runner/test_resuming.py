@@ -222,7 +222,7 @@ def test_a_warm_up_that_takes_another_course_starts_from_its_log(tmp_path, simul
         run(checkpoint=tmp_path)
     monkeypatch.setattr("pymc_intrepid.chain._SEARCHES", 99)
     x = run(checkpoint=tmp_path).posterior["x"].values[..., 0]
-    assert "starts from the best of its 399 calls" in caplog.text
+    assert "starts from the best of its 393 calls" in caplog.text
     assert set(np.sign(read_sections(tmp_path, "sample", {})["warmup"]["hints"][:, 0])) == {-1, 1}
     assert 0.5 < (x > 0).mean() < 0.85 and simulator.calls <= USUAL["max_calls"]
 

@@ -60,8 +60,8 @@ def test_the_budget_is_a_hard_cap_and_is_used(max_calls, chains, simulator):
 def test_a_deterministic_reuses_the_likelihoods_simulation(simulator):
     step = intrepid.IntrepidMetropolis.published(model=simulated.model(), beta=0.0, scale=0.2)
     idata = run(step=step, draws=100, tune=0, chains=1)
-    # The start, two components a draw, and the first draw's deterministic if it had not moved.
-    assert simulator.calls in (201, 202)
+    # Six checks, the start, two components a draw, and the first draw's deterministic if it had not moved.
+    assert simulator.calls in (207, 208)
     np.testing.assert_allclose(idata.posterior["predicted"], response(idata.posterior["x"].values))
 
 

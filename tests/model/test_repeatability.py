@@ -1,0 +1,88 @@
+"""A simulator that gives two answers to one input is refused at once, and one that only rounds differently is not."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.ops import wrap_py
+from pytensor.graph.op import Op
+
+import pymc_intrepid as intrepid
+
+QUIETLY = {"random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+
+
+def as_op(function):
+    class Solver(Op):
+        itypes, otypes = (pt.dvector,), (pt.dvector,)
+
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = function(inputs[0])
+
+    return Solver()
+
+
+WRAPPERS = {
+    "black_box": intrepid.black_box(shape=2),
+    "vectorized": intrepid.black_box(shape=2, vectorized=True),
+    "wrap_py": wrap_py([pt.dvector], [pt.dvector]),
+    "Op": as_op,
+}
+ROUTES = {
+    "emulated": lambda: intrepid.sample(max_calls=600, cores=1, **QUIETLY),
+    "budgeted": lambda: intrepid.sample(max_calls=600, emulate=False, cores=1, **QUIETLY),
+    "unlimited": lambda: intrepid.sample(10, chains=1, cores=1, **QUIETLY),
+    "forked": lambda: intrepid.sample(max_calls=600, cores=6, **QUIETLY),
+    "PyMC's": lambda: pm.sample(10, tune=10, step=intrepid.IntrepidMetropolis(), chains=1, **QUIETLY),
+    "published": lambda: pm.sample(10, step=intrepid.IntrepidMetropolis.published(), chains=1, **QUIETLY),
+}
+
+
+def model_of(function, wrapper="black_box"):
+    """With the list of the points that it has been run at."""
+    runs = []
+
+    def simulate(x):
+        runs.extend(np.atleast_2d(x))
+        return function(x)
+
+    with pm.Model() as model:
+        pm.Normal("y", WRAPPERS[wrapper](simulate)(pm.Normal("x", shape=2)), 0.1, observed=[0.5, -0.3])
+    return model, runs
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize(
+    ("route", "wrapper"),
+    [
+        *((route, "black_box") for route in ROUTES),
+        ("emulated", "vectorized"),
+        ("budgeted", "Op"),
+        ("PyMC's", "wrap_py"),
+    ],
+)
+def test_an_unseeded_simulator_is_refused_within_a_few_calls(route, wrapper):
+    """Its noise vanishes at the start, where x is zero."""
+    rng = np.random.default_rng(0)
+    model, runs = model_of(lambda x: x * rng.normal(1, 0.02, x.shape), wrapper)
+    with model, pytest.raises(ValueError, match=r"two answers to one input.*seed"):
+        ROUTES[route]()
+    assert len(runs) <= 12
+
+
+def test_a_simulator_that_fails_at_the_first_points_is_tried_at_others():
+    rng = np.random.default_rng(0)
+    model, runs = model_of(lambda x: np.nan if len(runs) <= 6 else rng.normal(x, 0.02))
+    with model, pytest.raises(ValueError, match="seed"):
+        ROUTES["budgeted"]()
+
+
+@pytest.mark.parametrize("route", ["emulated", "budgeted"])
+def test_a_sum_in_varying_order_is_sampled_and_every_call_is_counted(route):
+    rng, shares = np.random.default_rng(0), np.random.default_rng(1).dirichlet(np.ones(1000))
+    model, runs = model_of(lambda x: np.outer(rng.permutation(shares), x).sum(axis=0, dtype=np.float32))
+    with model:
+        idata = ROUTES[route]()
+    stats = idata.sample_stats
+    assert stats["intrepid_tuning_calls"][:, -1].sum() + stats["intrepid_calls"].sum() <= len(runs) <= 600
+    assert idata.posterior["x"].median(("chain", "draw")).values == pytest.approx([0.495, -0.297], abs=0.1)
