@@ -1,16 +1,23 @@
-"""Warm-up with an emulator: tune a chain on the emulated model, call the simulator where it goes, and refit."""
+"""Warm-up with an emulator: tune a chain on the emulated model, call the simulator where it goes, and refit.
+
+An emulator that is accurate where its chain goes may still be wrong about where the posterior is. So the real density
+is climbed from each of its peaks, and from elsewhere too unless it predicts distant outputs well.
+"""
 
 import logging
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import compress, cycle, islice
 
 import numpy as np
 
 from pymc_intrepid.approximation.overlap import effective_share
 from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.chain import Chain, Settings
+from pymc_intrepid.emulation.climbing import Summit
+from pymc_intrepid.emulation.linearisation import Linearisation
+from pymc_intrepid.emulation.peaks import Oracle, Peaks
 from pymc_intrepid.emulation.regression import MOST_FEATURES, Emulator, NotEmulableError
+from pymc_intrepid.emulation.starts import Starts
 from pymc_intrepid.emulation.surrogate import Surrogate
 from pymc_intrepid.emulation.training import MOST_RUNS, Training, spread_out
 from pymc_intrepid.landscape import Landscape
@@ -18,20 +25,24 @@ from pymc_intrepid.model.density import Density
 from pymc_intrepid.model_setup import BoundLandscape, Setup
 from pymc_intrepid.periods import wrapped
 from pymc_intrepid.plan import stream_from, walk
+from pymc_intrepid.scene import Scene
 from pymc_intrepid.warmup.failures import UnboundedDensityError
+from pymc_intrepid.warmup.modes import Explanation
 from pymc_intrepid.warmup.options import OPTIONS, Effort
 from pymc_intrepid.warmup.rounds import Warmup
-from pymc_intrepid.warmup.scouts import climb, independent_points
 from pymc_intrepid.warmup.starts import NoFeasibleStartError, parent_points
 
 _log = logging.getLogger("pymc_intrepid")
 
-# The log densities at some positions, and the simulations that each call made.
-Oracle = Callable[[Matrix], tuple[Vector, list[Sequence[Any]]]]
-
-# Of the budget. A run that gives up on the emulator has then lost at most a third, with its scouts.
-_LEARNING_SHARE, _SCOUTS_SHARE = 0.25, 0.08
-_ROUNDS, _SMALLEST_BATCH, _MOST_SCOUTS = 6, 16, 64
+# Of the budget: for training, and for climbs from the prior if the emulator is far-sighted and if not.
+_LEARNING_SHARE, _SEARCH_SHARES = 0.25, (0.08, 0.3)
+_ROUNDS, _SMALLEST_BATCH, _MOST_STARTS = 6, 16, 256
+# Rounds before the real density is climbed, and after the last for peaks that the emulator has still to learn.
+_FIRST_ROUNDS, _EXTRA_ROUNDS = 2, 2
+_MOST_SHARE = 0.7  # Of the budget. No extra round goes beyond it.
+# An emulator sees far if its squared error there is under this share of the squared change in the outputs.
+_UNEXPLAINED = 0.1
+_MORE_CALLS = "Raise `max_calls`, and start afresh: extending a run does not repeat its search."
 # Effective draws for each call, at points that the emulator was not fitted to.
 _GOOD, _USABLE, _HOPELESS = 0.8, 0.15, 0.02
 # Of a round's calls, those at draws from the emulated posterior, before and after it is good. The rest explore.
@@ -52,6 +63,21 @@ def emulated_setup(surrogate: Surrogate, settings: Settings) -> Setup:
     return Setup(surrogate.density, Settings(settings.beta, settings.transitions))
 
 
+def _peaks_of(chain: Chain) -> Matrix:
+    """Those of the modes that matter to a tuned chain."""
+    assert isinstance(chain.warmup, Warmup)
+    modes = chain.warmup.search.modes
+    masses = Explanation(modes).likely_masses
+    heavy = compress(modes, masses > np.exp(-OPTIONS.minor) * masses.max())
+    return np.vstack([mode.peak.positions for mode in heavy])
+
+
+def _is_charted(chain: Chain, position: Vector, landscape: Landscape) -> bool:
+    assert isinstance(chain.warmup, Warmup)
+    excess = Explanation(chain.warmup.search.modes).excess(position[None], landscape(position[None]))[0]
+    return bool(excess[0] < OPTIONS.stray_margin)
+
+
 @dataclass(frozen=True, eq=False)
 class Learnt:
     emulators: list[Emulator]
@@ -61,10 +87,7 @@ class Learnt:
 
 
 class Learner:
-    """It depends on nothing but its seed and the values that the real calls return.
-
-    `real` is for scouts, whose calls `oracle` does not see.
-    """
+    """It depends on nothing but its seed and the values that the real calls return."""
 
     def __init__(
         self,
@@ -83,7 +106,12 @@ class Learner:
         self.effort = effort
         self.rng, self.budget = np.random.default_rng([seed, 17]), budget
         self.calls = min(int(_LEARNING_SHARE * budget), MOST_RUNS, 100 * (real.dimension + 2))
-        self.training, self.share = Training(density, self.calls + _MOST_SCOUTS + _SMALLEST_BATCH), 0.0
+        self.training, self.share = Training(density, self.calls + 5 * _SMALLEST_BATCH), 0.0
+        linearised = Linearisation(density)
+        self.peaks = Peaks(real, linearised, oracle, budget)
+        self._starts, self._far_sighted = Starts(real, linearised, self.training, self.peaks, self.rng), True
+        self._confirmed = True  # Whether each of the emulator's latest peaks has been climbed from.
+        self._learnt_summits: set[Summit] = set()
         self._emulated: tuple[Setup, BoundLandscape] | None = None
 
     def _ask(self, points: Matrix) -> Vector:
@@ -101,8 +129,11 @@ class Learner:
         points = wrapped(points, self.real.target.periods)
         return points[self.real.log_priors(points) > -np.inf]
 
-    def learn(self, start: Vector, *, insist: bool) -> Learnt:
-        """Raises `NotEmulableError` as soon as it is clear that an emulator will not serve, or with `insist` cannot."""
+    def learn(self, start: Vector, *, fewest: int) -> Learnt:
+        """Raises `NotEmulableError` as soon as it is clear that an emulator will not serve.
+
+        With under `fewest` calls left nothing else would serve either, and a poor emulator is kept.
+        """
         first = max(_SMALLEST_BATCH, self.calls // 5)
         if self.real.dimension > 2 * MOST_FEATURES:
             raise NotEmulableError(f"the model has more than {2 * MOST_FEATURES} coordinates")
@@ -111,44 +142,109 @@ class Learner:
             self._standard(candidates), np.ones(len(candidates)), self._standard(start[None]), first - 1
         )
         self._ask(np.vstack([start, candidates[chosen]]))
-        self.training.fitted()
-        self._send_scouts()
-        rounds = int(np.clip((self.calls - first) // _SMALLEST_BATCH, 2, _ROUNDS))
+        rounds = int(np.clip((self.calls - first) // _SMALLEST_BATCH, _FIRST_ROUNDS, _ROUNDS))
         size, shares = (self.calls - first) // rounds, list[float]()
-        for turn in range(rounds):
-            surrogate = self.training.fitted()
-            chain, landscape = self._tuned(surrogate, _ROUGH)
-            draws = self._draws(chain, landscape, max(8, round(size * _REFINING_SHARES[self.share > _GOOD])))
-            expected = landscape(draws)
-            logps = self._ask(np.vstack([draws, self._unexplored(surrogate, draws, size - len(draws))]))[
-                : len(draws)
-            ]
-            shares.append(self._judged(logps, expected))
-            _log.debug("Round %d: %d calls, %.2f effective draws for each", turn, self.real.calls, self.share)
-            if not insist and turn >= 2 and max(shares) < _HOPELESS * (turn - 1):
+        for turn in range(rounds + _EXTRA_ROUNDS + 1):
+            chain, landscape = self._tuned(_ROUGH if turn < rounds else 1.0)
+            if turn == _FIRST_ROUNDS or turn >= rounds:
+                best = self.training.positions[self.training.values.argmax()]
+                self._confirmed = self.peaks.confirm(np.vstack([best, _peaks_of(chain)]))
+            if turn == _FIRST_ROUNDS:
+                self._far_sighted = self._sees_far()
+                self._search()
+            missed = self._misjudged(landscape, OPTIONS.slack)
+            affordable = self.peaks.smooth and self.real.calls + size < _MOST_SHARE * self.budget
+            if turn >= rounds + _EXTRA_ROUNDS * bool(missed and affordable):
                 break
-        if not insist and max(shares[-2:]) < _USABLE:
+            shares.append(self._round(chain, landscape, missed, size))
+            _log.debug("Round %d: %d calls, %.2f effective draws for each", turn, self.real.calls, self.share)
+            # A peak that has only now been found takes a round to learn.
+            hopeless = turn >= _FIRST_ROUNDS + any(x.arrived for x in self.peaks.heavy)
+            if hopeless and max(shares) < _HOPELESS * (turn - 1) and self.budget - self.real.calls >= fewest:
+                break
+        misjudged = bool(self._misjudged(landscape, OPTIONS.stray_margin))
+        if (misjudged or max(shares[-2:]) < _USABLE) and self.budget - self.real.calls >= fewest:
             raise NotEmulableError("it predicts the simulator's outputs too poorly")
-        return self._result()
+        if not all(_is_charted(chain, x.position, landscape) for x in self.peaks.heavy):
+            chain, landscape = self._tuned(1.0)  # The last climbs found a peak that it did not.
+        if not self._far_sighted:  # What its own search says of missing modes is about the emulator alone.
+            chain.diagnostics = replace(chain.diagnostics, raised=[], unsent=[])
+        self.review_search(chain, in_doubt=misjudged)
+        return self._result(chain, landscape)
+
+    def review_search(self, chain: Chain, *, in_doubt: bool = False) -> None:
+        """Unless the emulator sees far, its search for modes vouches for nothing, and the climbs must."""
+        if not self._far_sighted:
+            in_doubt |= not (self._confirmed and self.peaks.trusted) or self._starts.lead() is not None
+        if in_doubt and not chain.diagnostics.search_cut_short:
+            variables = Scene(self.real, chain.plan, chain.position).all_variables()
+            chain.diagnostics.warn("brief", _MORE_CALLS, variables=variables, scouts=self.peaks.climbs)
+
+    def _round(self, chain: Chain, landscape: Landscape, missed: list[Summit], size: int) -> float:
+        """Call the simulator where the emulator or the climbs expect the posterior, and in the gaps."""
+        count = max(8, round(size * _REFINING_SHARES[self.share > _GOOD]))
+        around = self._about(missed[: count // 4], 3 * count // 4 if missed else 0)
+        draws = np.vstack([self._draws(chain, landscape, count - len(around)), around])
+        expected = landscape(draws)
+        logps = self._ask(np.vstack([draws, self._unexplored(draws, size - len(draws))]))[: len(draws)]
+        new = [summit for summit in self.peaks.heavy if summit not in self._learnt_summits]
+        for summit in new:
+            self.training.add(summit.position[None], np.array([summit.logp]), [summit.runs])
+        self._learnt_summits.update(new)
+        if missed:
+            self.training.retune()
+        # Where a peak is curved, some draws about it land too low to bear on the emulator's worth.
+        judged = logps > logps.max() - OPTIONS.minor - self.real.dimension
+        judged[: count - len(around)] = True
+        return self._judged(logps[judged], expected[judged])
+
+    def _about(self, summits: list[Summit], count: int) -> Matrix:
+        """Draws from Laplace's approximations, widened so that an emulator learns the flanks too."""
+        points = np.empty((count, self.real.dimension))
+        for row, summit in zip(range(count), cycle(summits)):
+            offset = self.rng.standard_normal(self.real.dimension) @ summit.axes
+            points[row] = summit.position + (1 + row // len(summits) % 3) * offset
+        return wrapped(points, self.real.target.periods)
+
+    def _misjudged(self, landscape: Landscape, margin: float) -> list[Summit]:
+        """The real peaks that matter, but whose height the emulator gets wrong by more than the margin."""
+        return [x for x in self.peaks.heavy if abs(x.logp - landscape(x.position[None])[0]) > margin]
+
+    def _sees_far(self) -> bool:
+        """Whether the emulator foretells how the outputs change from the best peak to far points of the prior.
+
+        Each coordinate is tried alone too, or a smooth trend in one could hide an oscillation in another.
+        """
+        if not (heavy := self.peaks.heavy):
+            return False
+        summit, prior = heavy[0], self._prior_points()
+        alone = np.eye(self.real.dimension, dtype=bool)[summit.costly]
+        moved = np.vstack([alone, summit.costly]).repeat(2, axis=0)
+        points = np.where(moved, prior[self.rng.integers(len(prior), size=len(moved))], summit.position)
+        logps, simulations = self.oracle(points)
+        squares = np.zeros((len(points), 2))
+        for row in np.flatnonzero((logps > -np.inf) & (logps < summit.logp - OPTIONS.minor)):
+            squares[row] = self.training.error_and_change(simulations[row], summit.runs)
+        self.training.add(points, logps, simulations)
+        errors, changes = squares.reshape(-1, 2, 2).sum(axis=1).T
+        return bool((errors <= _UNEXPLAINED * changes).all())
+
+    def _search(self) -> None:
+        """Where the emulator sees far, only a budget that affords several climbs spends any on a second opinion."""
+        calls = int(_SEARCH_SHARES[not self._far_sighted] * self.budget)
+        if calls >= 4 * self.effort.climb_calls or not self._far_sighted:
+            self.peaks.search(islice(self._starts, _MOST_STARTS), calls)
 
     def _judged(self, logps: Vector, expected: Vector) -> float:
         """Beyond the one draw that any weights are worth."""
-        share = effective_share(logps - expected) if (logps > -np.inf).any() else 0.0
+        errors = logps - np.maximum(expected, -1e300)
+        share = effective_share(errors - errors.max()) if (logps > -np.inf).any() else 0.0
         self.share = max(0.0, (share * len(logps) - 1) / (len(logps) - 1))
         return self.share
 
-    def _send_scouts(self) -> None:
-        """A large budget can afford to climb the real density too, which no emulator can mislead."""
-        calls = int(_SCOUTS_SHARE * self.budget)
-        if (count := min(calls // self.effort.climb_calls, _MOST_SCOUTS)) >= 4:
-            with self.real.limited_to(calls - count):
-                points = parent_points(self.real, count, self.rng, OPTIONS.widened_share)
-                ends = climb(
-                    self.real, independent_points(points, self.real(points), self.rng), self.effort, self.rng
-                )
-            self._ask(ends.positions[[not ends[:k].at(ends.positions[k]).any() for k in range(len(ends))]])
-
-    def _tuned(self, surrogate: Surrogate, share: float) -> tuple[Chain, BoundLandscape]:
+    def _tuned(self, share: float) -> tuple[Chain, BoundLandscape]:
+        """A chain on the emulator as it is fitted to the runs so far."""
+        self._surrogate = surrogate = self.training.fitted()
         if self._emulated is None:
             setup = emulated_setup(surrogate, self.settings)
             self._emulated = setup, setup.landscape(None, 0)
@@ -158,6 +254,7 @@ class Learner:
         hints = positions[
             best[spread_out(self._standard(positions[best]), np.ones(best.size), positions[:0], 8)]
         ]
+        hints = np.vstack([hints, *(summit.position for summit in self.peaks.heavy)])
         effort = replace(
             effort,
             search_calls=int(share * effort.search_calls),
@@ -183,7 +280,7 @@ class Learner:
         )
         return np.vstack([path.positions, *light])
 
-    def _unexplored(self, surrogate: Surrogate, taken: Matrix, count: int) -> Matrix:
+    def _unexplored(self, taken: Matrix, count: int) -> Matrix:
         """Where the outputs could, within the emulator's doubt, be like those of the best run, though it says not."""
 
         def plain_and_hopeful(name: str, inputs: Matrix) -> Matrix:
@@ -197,7 +294,7 @@ class Learner:
             return np.array([means, means + np.clip(gaps, -_OPTIMISM * deviations, _OPTIMISM * deviations)])
 
         candidates = self._prior_points()
-        plain, hopeful = surrogate.varied(candidates, plain_and_hopeful)
+        plain, hopeful = self._surrogate.varied(candidates, plain_and_hopeful)
         top = np.max(
             self.training.values - self.real.log_priors(self.training.positions),
             where=self.training.values > -np.inf,
@@ -211,8 +308,7 @@ class Learner:
             spread_out(self._standard(candidates), np.where(plausible, 1.0, 0.2), known, max(count, 0))
         ]
 
-    def _result(self) -> Learnt:
-        chain, landscape = self._tuned(self.training.fitted(), 1.0)
+    def _result(self, chain: Chain, landscape: Landscape) -> Learnt:
         assert chain.plan is not None
         if self.budget <= _PRECIOUS and not self.settings.transitions:
             chain.plan = replace(chain.plan, transitions=3 * chain.plan.transitions)

@@ -119,15 +119,15 @@ class Regression:
             np.zeros, (count, (capacity, count), (capacity, size), size, (count, size), size, size, 1)
         )
         self.emulator = Emulator(name, varying, output_shapes, scales, centre, projection, *arrays)
-        self._tuned_on = 0
+        self.tuned_on = 0
 
     def fit(self, inputs: Matrix, outputs: Matrix) -> None:
         """The latest runs count most, and those that do not fit are left out."""
         capacity = len(self.emulator.points)
         features, outputs = self.emulator.features(inputs)[-capacity:], outputs[-capacity:]
-        if len(features) >= _GROWTH * self._tuned_on:
+        if len(features) >= _GROWTH * self.tuned_on:
             self._tune(features[-_TUNED_RUNS:], outputs[-_TUNED_RUNS:])
-            self._tuned_on = len(features)
+            self.tuned_on = len(features)
         self._fitted, plane, self._spreads = _process(
             self._kernel, features, self.emulator.warped(outputs), tune=False
         )

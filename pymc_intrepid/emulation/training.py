@@ -1,5 +1,6 @@
 """The real runs so far, and the surrogate that is fitted to them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +15,21 @@ from pymc_intrepid.model.density import Density
 MOST_RUNS, _MOST_NUMBERS = 800, 4_000_000
 _FEWEST_RUNS = 6
 
+# A box's name, and how many times it has run before within the same call.
+Key = tuple[str, int]
 
-def _flat(arrays: Sequence[Any]) -> Vector:
+
+def flat(arrays: Sequence[Any]) -> Vector:
     return np.concatenate([np.ravel(array) for array in arrays]).astype(np.float64)
+
+
+def by_key(runs: Sequence[Any]) -> dict[Key, tuple[Vector, Vector, list[tuple[int, ...]]]]:
+    """The inputs, outputs and output shapes of each of one call's runs."""
+    seen, found = Counter[str](), {}
+    for name, inputs, outputs in runs:
+        found[name, seen[name]] = flat(inputs), flat(outputs), list(map(np.shape, outputs))
+        seen[name] += 1
+    return found
 
 
 class Training:
@@ -25,7 +38,8 @@ class Training:
     def __init__(self, real: Density, calls: int) -> None:
         self._real, self._calls = real, calls
         self.positions, self.values = np.empty((0, real.layout.size)), np.empty(0)
-        self._runs: dict[str, list[tuple[Vector, Vector]]] = {}
+        self.runs: list[Sequence[Any]] = []  # Of each of those calls.
+        self._pairs: dict[str, list[tuple[Vector, Vector]]] = {}
         self._shapes: dict[str, Any] = {}
         self.best_outputs: dict[str, Matrix] = {}  # Of the call with the highest value, by run.
         self.regressions: dict[str, Regression] = {}
@@ -36,26 +50,41 @@ class Training:
         for position, value, runs in zip(positions, values, simulations, strict=True):
             found: dict[str, list[Vector]] = {}
             for name, inputs, outputs in runs if self._real.black_box else [(WHOLE, [position], [value])]:
-                flat = (_flat(inputs), _flat(outputs))
+                pair = (flat(inputs), flat(outputs))
                 shapes = [list(np.shape(x)) for x in (*inputs, *outputs)]
-                if not all(np.isfinite(x).all() and np.abs(x).max(initial=0) < 1e100 for x in flat):
+                if not all(np.isfinite(x).all() and np.abs(x).max(initial=0) < 1e100 for x in pair):
                     continue
                 if self._shapes.setdefault(name, (shapes, shapes[len(inputs) :]))[0] != shapes:
                     raise NotEmulableError(f"the shapes of the inputs or outputs of `{name}` vary")
-                self._runs.setdefault(name, []).append(flat)
-                found.setdefault(name, []).append(flat[1])
+                self._pairs.setdefault(name, []).append(pair)
+                found.setdefault(name, []).append(pair[1])
             for name, rows in found.items():
                 if value > self.values.max(initial=-np.inf) or name not in self.best_outputs:
                     self.best_outputs[name] = np.array(rows)
+            self.runs.append(runs)
             self.positions, self.values = np.vstack([self.positions, position]), np.append(self.values, value)
 
     @property
     def emulators(self) -> list[Emulator]:
         return [regression.emulator for regression in self.regressions.values()]
 
+    def retune(self) -> None:
+        """Have the next fit choose its hyperparameters again, since the latest runs are unlike the rest."""
+        for regression in self.regressions.values():
+            regression.tuned_on = 0
+
+    def error_and_change(self, runs: Sequence[Any], others: Sequence[Any]) -> Vector:
+        """The squared distances of one call's warped outputs from their prediction, and from another call's."""
+        squares, rivals = np.zeros(2), by_key(others)
+        for key, (inputs, outputs, _) in by_key(runs).items():
+            regression = self.regressions[key[0]]
+            found, other = regression.emulator.warped(np.array([outputs, rivals[key][1]]))
+            squares += [np.nansum(np.square(found - x)) for x in (regression.predict(inputs[None])[0], other)]
+        return squares
+
     def fitted(self) -> Surrogate:
         """The same object each time."""
-        for name, runs in self._runs.items():
+        for name, runs in self._pairs.items():
             inputs, outputs = map(np.array, zip(*runs, strict=True))
             if self._surrogate is None:
                 capacity = min(self._calls * -(-len(runs) // len(self.values)), MOST_RUNS)

@@ -197,7 +197,7 @@ class BlackBox:
 
     def __init__(self, node: Any) -> None:
         self._node, self._outputs = prepared(node), node.outputs
-        self.op = self._node.op
+        self.op, self.dtypes = self._node.op, [output.dtype for output in node.outputs]
         self.handle = np.array(new_handle(self), np.int64)
 
     def __call__(self, *inputs: Any) -> tuple[Any, ...]:

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.chain import STATS, Chain
 from pymc_intrepid.emulation.correction import Proposal, corrected, propose
+from pymc_intrepid.emulation.fallback import tuned_from
 from pymc_intrepid.emulation.learning import Learner, Learnt, emulated_setup
 from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import Surrogate
@@ -76,33 +77,40 @@ def _learner(session: Session, oracle: Oracle) -> Learner:
     )
 
 
-def _learnt(session: Session, learner: Learner) -> Learnt:
-    calls = learner.budget - learner.calls
-    insist = calls < budget.fewest_to_search(len(session.lanes), learner.real.dimension) // 2
+def _learnt(session: Session, learner: Learner, say: Callable[[str], None]) -> Learnt | None:
+    """None if the emulator was given up before any climb, so that the usual warm-up must begin afresh."""
+    fewest = budget.fewest_to_search(len(session.lanes), learner.real.dimension) // 2
     with learner.real.explaining_errors():  # type: ignore[attr-defined]
-        return learner.learn(session.lanes[0].chain.position, insist=insist)
+        try:
+            return learner.learn(session.lanes[0].chain.position, fewest=fewest)
+        except NotEmulableError as reason:
+            say(f"Sampling goes on without an emulator, because {reason}.")
+        if not learner.peaks.summits:
+            return None
+        setup, real = session.job.setup, learner.real
+        effort = setup.effort(learner.budget - real.calls)
+        chain = tuned_from(learner.peaks, real, setup.settings, effort, session.run.seeds[0])
+        learner.review_search(chain)
+        return Learnt([], chain, np.empty((0, real.dimension)), np.empty(0))
 
 
 def learn(session: Session) -> None:
     """Afterwards the chains are tuned, or else the run has given up on emulating."""
     if paid := _unfinished_calls(session):
         unasked = Answers(paid)
-        with suppress(UnpaidCallError, NotEmulableError):
-            _learnt(session, _learner(session, _oracle(session, unasked, paid, replay_only=True)))
+        with suppress(UnpaidCallError):
+            _learnt(session, _learner(session, _oracle(session, unasked, paid, replay_only=True)), _log.debug)
         if unasked.count:
             start_again(session, paid)
             session.warmup = replace(session.warmup, emulating=False)
             return
     oracle = _oracle(session, Answers(paid), paid)
     learner = _learner(session, oracle)
-    try:
-        learnt = _learnt(session, learner)
-    except NotEmulableError as reason:
-        session.rule_out_an_outage()
+    learnt = _learnt(session, learner, _log.info)
+    session.rule_out_an_outage()
+    if learnt is None:
         _give_up(session, learner, oracle.evaluator.calls)
-        _log.info(f"Sampling goes on without an emulator, because {reason}.")
     else:
-        session.rule_out_an_outage()
         _adopt(session, learnt, oracle.evaluator.calls)
     session.save()
 
@@ -118,11 +126,18 @@ def _adopt(session: Session, learnt: Learnt, spent: int) -> None:
     chains = {index: new_chain(session, index) for index in range(len(session.lanes))}
     for index, chain in chains.items():
         chain.adopt(learnt.chain)
+        if not learnt.emulators:
+            continue
         chain.position[:] = learnt.starts[index % len(learnt.starts)]
         chain.logp = learnt.logps[index % len(learnt.starts)]
         # The level is now that of the real density over the emulated one.
         chain.diagnostics.stray_level = OPTIONS.stray_margin / 2
-    inputs = replace(session.warmup, emulators=learnt.emulators, first_call=len(session.log))
+    inputs = replace(
+        session.warmup,
+        emulators=learnt.emulators,
+        emulating=bool(learnt.emulators),
+        first_call=len(session.log),
+    )
     session.update(charged(session, chains, spent), inputs)
 
 

@@ -1,0 +1,115 @@
+"""The real density is climbed before an emulator is believed, so a rugged posterior is right or in doubt."""
+
+import json
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import optimize
+
+import pymc_intrepid as intrepid
+from pymc_intrepid.emulation.linearisation import Linearisation
+from pymc_intrepid.emulation.peaks import Peaks
+from pymc_intrepid.runner.calls import LIKELIHOOD, Payer
+
+QUIETLY = {"cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+TIMES = np.linspace(0, 4, 120)
+NOISE = 0.2 * np.random.default_rng(3).normal(size=TIMES.size)
+
+
+def climbed(model, start):
+    """The summit of one climb, and its calls."""
+    setup = intrepid.IntrepidMetropolis(model=model)._setup
+    real, calls = setup.landscape(None, 0), []
+    pay = Payer(real, real.binding, with_simulations=True)
+
+    def oracle(points):
+        calls.extend(paid := [pay((LIKELIHOOD, point.tobytes())) for point in points])
+        logps = real.log_priors(points) + [-np.inf if call.failed else call.value for call in paid]
+        return logps, [call.simulations for call in paid]
+
+    peaks = Peaks(real, Linearisation(setup.density), oracle, 1000)
+    assert peaks.confirm(np.array([start], float))
+    return peaks.summits[0], len(calls)
+
+
+def test_a_climb_reaches_the_peak_of_a_linear_simulator_and_measures_its_covariance():
+    """The box runs twice in a call, the first step along x[0] makes it fail, and `offset` reaches no box."""
+    slopes, data = np.array([[3.0, 1.0], [2.0, 2.0]]), np.array([-1.0, 0.5, -1.5, 1.0])
+    simulate = intrepid.black_box(lambda x: np.nan if x[0] > 0 else slopes @ x, shape=2)
+    with pm.Model() as model:
+        x, offset = pm.Normal("x", shape=2), pm.Normal("offset")
+        pm.Normal("y", pm.math.concatenate([simulate(x), simulate(2 * x) + offset]), 0.1, observed=data)
+    design = np.block([[slopes, np.zeros((2, 1))], [2 * slopes, np.ones((2, 1))]]) / 0.1
+    covariance = np.linalg.inv(np.eye(3) + design.T @ design)
+    peak = covariance @ design.T @ data / 0.1
+    assert peak[0] < 0
+    summit, calls = climbed(model, [0, 0, 0])
+    assert summit.arrived and calls <= 15 and summit.costly.tolist() == [True, True, False]
+    assert (abs(summit.position - peak) < 0.5 * np.sqrt(np.diag(covariance))).all()
+    np.testing.assert_allclose(summit.axes.T @ summit.axes, covariance, rtol=1e-3)
+
+
+def test_a_climb_learns_the_curvature_of_a_box_that_returns_a_log_likelihood():
+    precision = np.array([[400.0, 380.0], [380.0, 400.0]])
+    with pm.Model() as model:
+        pm.Potential(
+            "fit", intrepid.black_box(lambda x: -(x - 1) @ precision @ (x - 1) / 2)(pm.Normal("x", shape=2))
+        )
+    summit, calls = climbed(model, [-1, 0.5])
+    error = summit.position - np.linalg.solve(precision + np.eye(2), precision.sum(axis=1))
+    assert summit.arrived and calls <= 40 and error @ precision @ error < 1
+
+
+# Each has its true parameters, and the bounds of their prior.
+RUGGED = {
+    "an echo": (
+        lambda p: p[2] * np.exp(-p[1] * TIMES) * np.sin(p[0] * TIMES),
+        *([31, 0.4, 1], [5, 0.05, 0.2], [50, 4, 2]),
+    ),
+    "a ripple on a trend": (
+        lambda p: p[1] * TIMES + p[2] * np.sin(p[0] * TIMES),
+        *([23, 4, 0.8], [3, 0, 0.2], [40, 10, 2]),
+    ),
+}
+
+
+def sampled(simulate, truth, lower, upper, max_calls):
+    """The draws, and the warnings."""
+    with pm.Model():
+        predicted = intrepid.black_box(simulate, shape=TIMES.size)(pm.Uniform("p", lower, upper))
+        pm.Normal("y", predicted, pm.HalfNormal("sigma"), observed=simulate(truth) + NOISE)
+        idata = intrepid.sample(max_calls=max_calls, **QUIETLY)
+    return idata.posterior["p"].values, json.loads(idata.sample_stats.attrs["intrepid_warnings"])
+
+
+@pytest.mark.parametrize("name", RUGGED)
+def test_the_peak_of_an_oscillating_simulator_is_found(name):
+    """So many data leave the posterior nearly normal about the least squares."""
+    simulate, truth, *_ = RUGGED[name]
+    fit = optimize.least_squares(lambda p: simulate(p) - simulate(truth) - NOISE, truth)
+    widths = fit.fun.std() * np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac)))
+    draws, said = sampled(*RUGGED[name], max_calls=1500)
+    standard = (draws - fit.x) / widths
+    error = 1 / np.sqrt(draws[..., 0].size / 4)  # If a quarter of the draws are effective.
+    assert standard.mean(axis=(0, 1)) == pytest.approx(0, abs=4.5 * error)
+    assert standard.std(axis=(0, 1)) == pytest.approx(1, abs=4.5 * error)
+    assert not said
+
+
+def test_two_frequencies_that_the_times_cannot_tell_apart_share_the_draws():
+    fastest = 2 * np.pi / TIMES[1]
+    truth, lower, upper = [fastest / 2 - 9, 0.5, 1], [fastest / 2 - 20, 0.05, 0.2], [fastest / 2 + 20, 4, 2]
+    draws, _ = sampled(
+        lambda p: p[2] * np.exp(-p[1] * TIMES) * np.cos(p[0] * TIMES), truth, lower, upper, 1500
+    )
+    assert (draws[..., 0] > fastest / 2).mean() == pytest.approx(
+        0.5, abs=4.5 * 0.5 / np.sqrt(draws[..., 0].size / 4)
+    )
+
+
+def test_a_peak_that_the_calls_are_too_few_to_find_is_warned_of():
+    """The frequency's basin is under a thousandth of its prior."""
+    times = np.random.default_rng(0).uniform(0, 300, TIMES.size)
+    _, said = sampled(lambda p: p[1] * np.sin(p[0] * times), [31, 1], [5, 0.5], [50, 2], max_calls=400)
+    assert any("Raise `max_calls`" in message for message in said)
