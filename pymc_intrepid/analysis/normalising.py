@@ -5,24 +5,25 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.multivariate import _lkj_normalizing_constant
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.replace import clone_replace
 
 from pymc_intrepid.analysis.reading import Run
+from pymc_intrepid.internals import private
 from pymc_intrepid.model.interpreter import evaluate_rows
 from pymc_intrepid.model.prior import improper_variables
 from pymc_intrepid.model.terms import links, listed
 
 _ROWS, _PRIOR_DRAWS = 16, 1000
+# Without it, every transform is checked as if the user had chosen it.
+_default_transform = private("pymc.distributions.transforms:_default_transform", lambda op, rv: None)
 
 
 def require_proper_priors(model: Any) -> None:
     if unnormalised := [rv for rv in model.basic_RVs if _lacks_its_constant(rv)]:
         raise ValueError(
             f"This version of PyMC does not normalise the density of {listed(unnormalised)}, so the "
-            "evidence would be off by a constant. For an LKJ prior, use PyMC 6. In place of `pm.CAR`, use "
-            "`pm.MvNormal`."
+            "evidence would be off by a constant. For an LKJ prior, use PyMC 6.4 or later. In place of "
+            "`pm.CAR`, use `pm.MvNormal`."
         )
     if improper := improper_variables(model):
         raise ValueError(
@@ -35,8 +36,9 @@ def _lacks_its_constant(rv: Any) -> bool:
     kind = type(rv.owner.op).__name__
     if "LKJ" not in kind:
         return kind == "CARRV"
-    # PyMC 5 multiplies by the integral, here 4/3, where it should divide.
-    return bool(_lkj_normalizing_constant(2.0, 2).eval(mode="FAST_COMPILE") > 0)
+    # At the identity this density is 3/4 of the scales' own. Before 6.4, PyMC makes it 4/3.
+    factor = pm.LKJCholeskyCov.dist(n=2, eta=2, sd_dist=pm.Uniform.dist(0.5, 1.5), compute_corr=False)
+    return bool(pm.logp(factor, np.array([1.0, 0.0, 1.0])).eval(mode="FAST_COMPILE") > 0)
 
 
 def log_prior_mass(run: Run) -> float:

@@ -1,6 +1,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from packaging.version import Version
 from pymc.distributions import transforms
 from scipy import stats
 
@@ -72,7 +73,7 @@ def test_lkj_priors_are_right_or_refused():
         rng = np.random.default_rng(0)
         (first, second), correlation = rng.exponential(size=(2, 2000)), 2 * rng.beta(2, 2, 2000) - 1
         factors = np.column_stack([first, second * correlation, second * np.sqrt(1 - correlation**2)])
-        if int(pm.__version__[0]) > 5:
+        if Version(pm.__version__) >= Version("6.4"):
             assert_right(log_evidence(trace_of({"x": factors}), random_seed=0), 0.0)
         else:
             with pytest.raises(ValueError, match="does not normalise"):
