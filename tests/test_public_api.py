@@ -34,7 +34,7 @@ SIGNATURES = {
     "black_box": "(function=None, *, shape=(), vectorized=False, retries=0)",
     "failure_probability": (
         "(margin, *, model=None, target_relative_error=0.1, max_calls=None, checkpoint=None, executor=None, "
-        "random_seed=None, progressbar=True, cores=None, emulate=True)"
+        "random_seed=None, progressbar=True, cores=None, emulate=True, mp_ctx=None)"
     ),
     "NormalParent": "(mu=0.0, sigma=1.0)",
     "UniformParent": "(lower, upper)",

@@ -11,7 +11,10 @@ from pymc.model import modelcontext
 from pymc_intrepid.emulation.regression import MOST_FEATURES, NotEmulableError
 from pymc_intrepid.emulation.surrogate import require_emulable
 from pymc_intrepid.model.density import Density
+from pymc_intrepid.model.prior import prior_sample
+from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.model.trace import described_position
+from pymc_intrepid.model_setup import BoundEvaluator
 from pymc_intrepid.numeric_settings import is_whole, number, optional_count
 from pymc_intrepid.reliability.emulated import EmulatedSchedule
 from pymc_intrepid.reliability.estimate import CONFIDENCE, Estimate
@@ -90,6 +93,7 @@ def failure_probability(
     progressbar: bool = True,
     cores: int | None = None,
     emulate: bool = True,
+    mp_ctx: Any = None,
 ) -> FailureProbability:
     """The probability that a margin is at most 0, however rare that is, and the ways in which it happens.
 
@@ -124,6 +128,8 @@ def failure_probability(
     emulate
         Whether to fit an emulator if `max_calls` is below 5,000 and the margin is a black box, or below 1,000 in any
         case. It only chooses where to call the margin, so the probability rests on real calls alone.
+    mp_ctx
+        How to start the processes of `cores`: a `multiprocessing` context or its name, as for `pm.sample`.
     """
     model = modelcontext(model)
     target = number("target_relative_error", target_relative_error)
@@ -138,7 +144,7 @@ def failure_probability(
         )
     require_proper_continuous_inputs(model)
     source, density = MarginSource(margin_density(model, margin), checkpoint is not None), Density(model)
-    require_one_way(cores := optional_count("cores", cores), executor)
+    require_one_way(cores := optional_count("cores", cores), executor, mp_ctx)
     obstacle = _obstacle_to_emulating(source.density, density) if emulate else "`emulate` is off"
     limit = _call_limit(max_calls, density, source.density, obstacle)
     emulate = not obstacle and limit < (_ENOUGH_CALLS if source.density.black_box else _FEWEST_CALLS)
@@ -148,7 +154,7 @@ def failure_probability(
         identity["model"]["number of coordinates"] = str(density.layout.size)
 
     with (
-        Workers(source, executor, cores or 1) as workers,
+        Workers(source, executor, cores or 1, mp_ctx) as workers,
         Checkpoint(checkpoint, "failure_probability", identity) as store,
         Bar(bool(progressbar)) as bar,
     ):
@@ -165,6 +171,10 @@ def failure_probability(
         try:
             with evaluator.limited_to(limit):
                 bar.show("Inputs", 0, max_calls, "")
+                if (source.density.black_box or density.black_box) and not log.inherited:
+                    own, points = counted(BoundEvaluator.of(density.bind())), prior_sample(density).draws
+                    for each in (evaluator, own):
+                        require_repeatable(each, each.binding, points)
                 budget = min(int(0.4 * limit), 20_000 * density.layout.size)
                 inputs = Inputs(density, seed, budget, counted, recentre=not log.inherited)
                 system = System(inputs, evaluator, report)

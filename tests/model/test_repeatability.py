@@ -86,3 +86,13 @@ def test_a_sum_in_varying_order_is_sampled_and_every_call_is_counted(route):
     stats = idata.sample_stats
     assert stats["intrepid_tuning_calls"][:, -1].sum() + stats["intrepid_calls"].sum() <= len(runs) <= 600
     assert idata.posterior["x"].median(("chain", "draw")).values == pytest.approx([0.495, -0.297], abs=0.1)
+
+
+@pytest.mark.parametrize("max_calls", [300, None])
+@pytest.mark.parametrize("scale", [1e-9, 1e6])
+def test_an_unseeded_margin_of_any_size_is_refused(max_calls, scale):
+    rng, runs = np.random.default_rng(0), []
+    margin = intrepid.black_box(lambda x: runs.append(x) or scale * rng.normal(3 - x.sum(), 0.05))
+    with pm.Model(), pytest.raises(ValueError, match="seed"):
+        intrepid.failure_probability(margin(pm.Normal("x", shape=2)), max_calls=max_calls, progressbar=False)
+    assert len(runs) <= 6

@@ -135,6 +135,9 @@ def rounded_as_here(tmp_path, monkeypatch):
     calls, migrated, add = [], format1._failure, CallLog.add
     with monkeypatch.context() as patch:
         patch.setattr(CallLog, "add", lambda log, batch: calls.extend(batch) or add(log, batch))
+        patch.setattr(
+            "pymc_intrepid.reliability.failure.require_repeatable", lambda *_: None
+        )  # As in old runs.
         resumed_failure(tmp_path / "afresh", emulate=False)
     here = list({call.position.tobytes(): call for call in calls}.values())
 
