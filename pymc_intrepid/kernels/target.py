@@ -27,8 +27,6 @@ MODEL_SIGNATURE = types.float64(
 # The slots of `Target.counts`.
 CALLS, NANS, CALL_LIMIT, INFINITIES = range(4)
 NO_LIMIT = 2**62
-# A higher log density counts as +inf. Rounding leaves little of its nats, and only an unbounded one gets there.
-_HIGHEST = 1e14
 
 
 class Target(NamedTuple):
@@ -43,6 +41,8 @@ class Target(NamedTuple):
     infinite_at: Vector  # The last position where the density was +inf.
     counts: Integers
     prior_first: bool = True  # Whether the gradient must be kept from running where the prior is zero.
+    # A higher value counts as +inf. Rounding leaves little of such a log density, and only an unbounded one gets there.
+    highest: float = 1e14
 
 
 def new_target(
@@ -100,7 +100,7 @@ check_signals: Any = intrinsic(_check_signals)
 @kernel
 def _rejected(target: Target, value: float) -> float:
     """Count NaN or +inf. Far out in the tails a sound model can overflow to either, so both are rejected."""
-    if value >= _HIGHEST:
+    if value >= target.highest:
         target.counts[INFINITIES] += 1
         copy(target.point, target.infinite_at)
     else:
@@ -142,7 +142,7 @@ def _counted_call(target: Target, address: int, out: Vector) -> float:
 
 @inlined
 def _checked(target: Target, total: float) -> float:
-    return total if total < _HIGHEST else _rejected(target, total)
+    return total if total < target.highest else _rejected(target, total)
 
 
 @inlined

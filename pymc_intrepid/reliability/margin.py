@@ -8,9 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.kernels.jit import entry_point
-from pymc_intrepid.kernels.target import CALL_LIMIT, CALLS, Target, address_of, log_densities
+from pymc_intrepid.kernels.target import address_of
 from pymc_intrepid.model import terms
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.interpreter import is_named_tensor
@@ -56,21 +55,6 @@ def _no_prior(position: Any, data: Any, out: Any) -> float:
     return 0.0
 
 
-@dataclass(frozen=True, eq=False)
-class _MarginEvaluator(BoundEvaluator):
-    """An evaluator of margins, which may be of any size. That of a density takes a huge value for an overflow."""
-
-    def __call__(self, points: Matrix) -> Vector:
-        def batch(target: Target) -> Vector:
-            count = min(len(points), max(int(target.counts[CALL_LIMIT] - target.counts[CALLS]), 0))
-            target.counts[CALLS] += count
-            values = log_densities(target._replace(prior=target.likelihood), points[:count], prior_only=True)
-            return np.append(values, np.full(len(points) - count, -np.inf))
-
-        with self.explaining_errors():
-            return self._run(batch)
-
-
 @dataclass(frozen=True)
 class MarginSource:
     """What each worker is sent. `saved` says whether the run has a checkpoint."""
@@ -91,4 +75,4 @@ class MarginSource:
     def evaluator(self, seed: int = 0) -> BoundEvaluator:
         """It gives the margin by itself, with no prior added to round it."""
         binding = self.density.bind()
-        return _MarginEvaluator(binding.target._replace(prior=address_of(_no_prior)), binding)
+        return BoundEvaluator(binding.target._replace(prior=address_of(_no_prior), highest=np.inf), binding)
