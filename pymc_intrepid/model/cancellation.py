@@ -21,6 +21,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_intrepid.model.black_box import has_black_box
+from pymc_intrepid.model.fingerprint import has_own_gradient
 from pymc_intrepid.model.interpreter import Interpreter, plain_tensors
 
 Bounds = tuple[float, float]
@@ -160,7 +161,8 @@ class _Guard:
 
     def rebuilt(self, part: Any, gain: float, whole: Any, depth: int) -> Any:
         node = part.owner
-        if node and isinstance(node.op, OpFromGraph) and _kind(node) != "LogSumExp":
+        nested = node and isinstance(node.op, OpFromGraph) and _kind(node) != "LogSumExp"
+        if nested and not has_own_gradient(node.op):  # Opening it would lose that gradient.
             self.read([inlined := _inner_graph(node.op, node.inputs)[part.index]])
             copy = self.guarded(inlined, gain, whole, depth + 1)
             return part if copy is inlined else part.type.filter_variable(copy)

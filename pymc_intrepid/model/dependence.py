@@ -111,7 +111,9 @@ class _Tracer:
                 results = [reduce(_union, map(_whole, moved))] * len(node.outputs)
                 if elastic or self.may_resize(node):
                     self.elastic.update(x for x in node.outputs if None in getattr(x.type, "shape", ()))
-            self.patterns.update(zip(node.outputs, map(self.fitted, results, node.outputs), strict=True))
+            for output, result in zip(node.outputs, results, strict=True):
+                # An elastic array may happen to be empty, and then has no element to carry its pattern.
+                self.patterns[output] = result if output in self.elastic else self.fitted(result, output)
         return [self.of(output) for output in outputs]
 
     def may_resize(self, node: Any) -> bool:

@@ -44,6 +44,7 @@ SAFE = {
     "repeated_increment": lambda x: pt.zeros((2, 3))[[0, 0, 1, 1]].inc(x),
     "mask": lambda x: x[0] * x[x > 0].size,
     "moving_slice": lambda x: x[: index(x[0, 0])].sum()[None],
+    "empty_slice": lambda x: x[: pt.cast(x[0, 0] > 2.5, "int64")].sum()[None],
     "recursion": lambda x: pytensor.scan(pt.mul, [x], [x[0]], return_updates=False),
 }
 

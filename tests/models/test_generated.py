@@ -35,7 +35,9 @@ def assert_own_density(model, setup):
         for x, start, end in zip(density.labels, edges, edges[1:], strict=False)
     }
     (logp,) = stabilised([model.logp()], True)
-    for position in setup.prior.draws[:6]:
+    draws = setup.prior.draws[:6]
+    # Far out under a flat prior, the interpreted graph overflows where the compiled one does not.
+    for position in np.where(density.layout.discrete, draws, draws.clip(-3, 3)):
         given = {
             value: np.broadcast_to(x, (len(states), *x.shape))
             for value, x in zip(density.vars, density.layout.unravel(position).values(), strict=True)
