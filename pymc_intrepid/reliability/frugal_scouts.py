@@ -17,7 +17,7 @@ _DEPTH = (
     0.15  # A scout aims this far into failure, since on the safe side another mechanism may set the margin.
 )
 _ARRIVED, _ALIGNED = 0.5, 0.9  # A step's length, and the cosine between a design point and the slope there.
-_ITERATIONS, _BISECTIONS = 4, 4
+_ITERATIONS, _QUARTERINGS = 4, 2
 _FLAT_ROUNDS, _FLAT_SPREAD, _SHARPNESS = 12, 1.5, 20.0
 _SMOOTH_BLUR, _FLAT_BLUR = 0.1, 0.25
 
@@ -89,9 +89,11 @@ def by_slopes(region: Region, margin: float) -> Scout:
             return
         if value > 0:
             safe, aim, value, kept = aim, point, margin, planes
-            for _ in range(_BISECTIONS):
-                (trial,) = yield (middle := (safe + aim) / 2)[None]
-                safe, aim, value = (middle, aim, value) if trial > 0 else (safe, middle, trial)
+            for _ in range(_QUARTERINGS):  # Bisection would take twice as many batches, each of one point.
+                line = np.linspace(safe, aim, 5)
+                values = np.append((yield line[1:-1]), value)
+                first = int(np.argmax(values <= 0))
+                safe, aim, value = line[first], line[first + 1], values[first]
         gain, point, margin = np.linalg.norm(point) - np.linalg.norm(aim), aim, value
         kept = kept[kept[:, :-2] @ point > kept[:, -2] - _DEPTH]
         region.move_to(point)

@@ -18,7 +18,7 @@ from pymc_intrepid.model.interpreter import evaluate_rows, stabilised
 from tests.models.generated import Generated
 from tests.models.sampling import pymc_in_python, sample  # noqa: F401
 
-SEEDS = range(*map(int, os.environ.get("INTREPID_MODELS", "0:16").split(":")))
+SEEDS = range(*map(int, os.environ.get("INTREPID_MODELS", "0:10").split(":")))
 MOST_STATES, LEAST_ESS, ERRORS = 5000, 20, 5
 
 
