@@ -50,6 +50,23 @@ def indexing(x, chosen):
     ]
 
 
+def several_indices(x, chosen):
+    cube, rows, row = x[:, None, :] * x[:, :, None], chosen % 3, chosen[0] % 3 - 3
+    return [
+        x[rows, chosen],
+        x[rows[:, None], chosen],
+        x[row, chosen],
+        x[row, chosen[1]],
+        x[-1, chosen],
+        x[1:, chosen],
+        cube[::-1, chosen, chosen[::-1]],
+        cube[rows, 1:, chosen],
+        cube[row, :, chosen],
+        cube[np.array([[2], [0]]), chosen],
+        x[rows, chosen].inc(x[0, 0]) ** 2,
+    ]
+
+
 def reductions(x, chosen):
     cube = x.reshape((2, 3, 2))
     return [
@@ -124,7 +141,7 @@ def only_native(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "parts", [arithmetic, indexing, reductions, linear_algebra, blas_and_lapack, large_data]
+    "parts", [arithmetic, indexing, several_indices, reductions, linear_algebra, blas_and_lapack, large_data]
 )
 def test_value_and_gradient_match_pytensor(model, parts):
     rng, x = np.random.default_rng(2), model.value_vars[0]

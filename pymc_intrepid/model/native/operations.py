@@ -127,37 +127,58 @@ def _alloc(code: Tensors, node: Any, tensor: Any, *shape: Any) -> Stored:
     return _broadcast(code, tensor, node.inputs[0], tuple(map(int, _known(*shape))))
 
 
-def _selector(
-    code: Tensors, node: Any, tensor: Stored, indices: tuple[Any, ...]
-) -> tuple[tuple[int, ...], Callable[[Index], Any]]:
-    """The shape of `tensor[..., chosen, ...]` and its addresses, for one index known only at run time."""
-    builder = code.builder
-    key = _key(node, indices)
-    (axis, chosen), *others = [
-        (n, x) for n, x in enumerate(key) if not (isinstance(x, slice) and x == slice(None))
-    ]
-    if others or not isinstance(chosen, Stored | Lazy) or "int" not in chosen.dtype:
-        raise UnsupportedError("several indices that are not constant")
-    length, position = tensor.shape[axis], code.reader(code.stored(chosen), "int64")
-    address, rank = code.locator(tensor), len(chosen.shape)
+def _checked_positions(code: Tensors, chosen: Stored, length: int) -> Callable[[Index], Any]:
+    """Reads indices along an axis of this length, and counts negative ones from its end."""
+    builder, position, rank = code.builder, code.reader(chosen, "int64"), len(chosen.shape)
 
     def is_outside(index: Index) -> Any:
         return builder.icmp_unsigned(">=", builder.add(position(index), integer(length)), integer(2 * length))
+
+    def from_start(index: Index) -> Any:
+        place = position(index)
+        return builder.select(
+            code.compare("<", place, integer(0)), builder.add(place, integer(length)), place
+        )
 
     # All are checked first, since a loop that can raise cannot be vectorised.
     outside = code.fold(Lazy(chosen.shape, "bool", is_outside), range(rank), "OR", np.array(0, "int8"))
     code.run([outside])
     inside = builder.not_(code.reader(outside.result, "bool")([integer(0)] * rank))
     code.require(inside, IndexError, "An index in the model is out of bounds.")
+    return from_start
+
+
+def _selector(
+    code: Tensors, node: Any, tensor: Stored, indices: tuple[Any, ...]
+) -> tuple[tuple[int, ...], Callable[[Index], Any]]:
+    """The shape of `tensor[indices]` and its addresses, where some indices are known only at run time."""
+    key = _key(node, indices)
+    chosen = {
+        axis: x if isinstance(x, Stored | Lazy) else np.asarray(x)
+        for axis, x in enumerate(key)
+        if not isinstance(x, slice)
+    }
+    if any("int" not in str(x.dtype) for x in chosen.values()):
+        raise UnsupportedError("a mask that is not constant")
+    slices = [slice(None) if axis in chosen else x for axis, x in enumerate(key)]
+    tensor = tensor.view(tensor.places[tuple(slice(*_known(x.start, x.stop, x.step)) for x in slices)])
+    common, address = np.broadcast_shapes(*(x.shape for x in chosen.values())), code.locator(tensor)
+    positions = {}
+    for axis, x in chosen.items():
+        stored = code.stored(x)
+        spread = stored.view(np.broadcast_to(stored.places, common))
+        positions[axis] = _checked_positions(code, spread, tensor.shape[axis])
+    # As in NumPy, the indices' axes go first if a slice stands between them.
+    first = min(chosen) if max(chosen) - min(chosen) < len(chosen) else 0
+    last = first + len(common)
 
     def selected(index: Index) -> Any:
-        place = position(index[axis : axis + rank])
-        place = builder.select(
-            code.compare("<", place, integer(0)), builder.add(place, integer(length)), place
-        )
-        return address([*index[:axis], place, *index[axis + rank :]])
+        inner, outer = index[first:last], iter([*index[:first], *index[last:]])
+        axes = range(len(tensor.shape))
+        return address([positions[axis](inner) if axis in chosen else next(outer) for axis in axes])
 
-    return (*tensor.shape[:axis], *chosen.shape, *tensor.shape[axis + 1 :]), selected
+    others = [length for axis, length in enumerate(tensor.shape) if axis not in chosen]
+    return (*others[:first], *common, *others[first:]), selected
 
 
 def _key(node: Any, indices: tuple[Any, ...]) -> tuple[Any, ...]:
