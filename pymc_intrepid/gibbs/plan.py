@@ -101,9 +101,12 @@ def bound_sites(landscape: Landscape, plan: SitePlan, scales: Vector) -> Sites:
     variables = landscape.variables[plan.coordinates]
     spans = np.column_stack([np.searchsorted(variables, variables, side) for side in ("left", "right")])  # type: ignore[call-overload]
     shares = np.array([plan.shares.get(move, 0.0) for move in SITE_MOVES])
+    # Beyond the bound, floats cannot tell neighbouring integers apart.
+    draws = np.floor(landscape.parent_draws[:, plan.coordinates] + 0.5).clip(-(2.0**50), 2.0**50)
     return Sites(
         plan.coordinates,
         landscape.ranges[np.searchsorted(landscape.integers, plan.coordinates)],
+        np.ascontiguousarray(np.sort(draws.T)),
         spans,
         plan.partners,
         plan.idle,

@@ -41,11 +41,12 @@ _LEAPFROG_TIME = 0.02  # Microseconds for each coordinate.
 _LEAP_SHARE = 0.02
 # What balanced changes get on top of their usual share, where single ones are never accepted.
 _TIED_SHARE = 2.0
-_PLAIN_SHARES = {"change": 0.7, "carry": 0.15, "transfer": 0.13, "balance": 0.05, "rename": 0.02}
+_PLAIN_SHARES = {"change": 0.6, "jump": 0.1, "carry": 0.15, "transfer": 0.13, "balance": 0.05, "rename": 0.02}
 _INDICATOR_SHARES = {
     "change": 0.12,
     "toggle": 0.35,
     "split": 0.04,
+    "jump": 0.02,
     "swap": 0.05,
     "carry": 0.5,
     "balance": 0.005,

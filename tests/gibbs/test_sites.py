@@ -60,6 +60,8 @@ CASES = [
     *((lambda: targets.selection(0.1), move, 0.0, 1.0) for move in ("toggle", "split")),
     *((targets.labels, move, 1.0, -1.0) for move in ("change", "carry", "transfer", "balance", "rename")),
     (lambda: targets.labels(16), "change", 1.0, -1.0),
+    (lambda: targets.labels(16), "jump", 0.0, 1.0),
+    (targets.selection, "jump", 0.0, 1.0),
 ]
 
 

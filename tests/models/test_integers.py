@@ -39,6 +39,17 @@ def test_an_isolated_value_gets_its_probability_in_every_chain(declare, value, s
     assert not idata.sample_stats["intrepid_warnings"].any()
 
 
+def test_an_isolated_value_among_entangled_integers():
+    """There are too many to be searched with the continuous coordinates, and one term holds them all."""
+    with pm.Model() as model:
+        k, others = pm.ZeroInflatedPoisson("k", 0.7, 2000), pm.Poisson("others", 30, shape=6)
+        pm.Normal("x", (k + others.sum()) / 1e4)
+    idata = sample(model)
+    for chain in idata.posterior["k"].values:
+        assert_mean(chain[None] == 0, 0.3)
+    assert not idata.sample_stats["intrepid_warnings"].any()
+
+
 def exactly(holds):
     pm.Potential("rule", pt.switch(holds, 0.0, -np.inf))
 

@@ -17,6 +17,7 @@ from pymc_intrepid.kernels.vectors import copy
 
 SITE_MOVES = (
     "change",
+    "jump",
     "toggle",
     "split",
     "swap",
@@ -28,7 +29,9 @@ SITE_MOVES = (
     "refresh",
     "step",
 )
-CHANGE, TOGGLE, SPLIT, SWAP, CARRY, TRANSFER, BALANCE, RENAME, LEAP, REFRESH, STEP = range(len(SITE_MOVES))
+CHANGE, JUMP, TOGGLE, SPLIT, SWAP, CARRY, TRANSFER, BALANCE, RENAME, LEAP, REFRESH, STEP = range(
+    len(SITE_MOVES)
+)
 # The columns of a tally, which has a row for each move.
 TRIED, MOVED = range(2)
 MOST_PARTNERS = 4
@@ -41,6 +44,7 @@ class Sites(NamedTuple):
 
     coordinates: Integers
     ranges: Matrix  # The least and the greatest value, which may be infinite.
+    draws: Matrix  # Of its prior, in ascending order.
     spans: Integers  # The first row of its variable, and the last + 1.
     partners: Integers  # Coordinates of the coefficients that it controls, or -1.
     idle: Vector  # Its value at which they do nothing, or NaN.
@@ -226,6 +230,28 @@ def _shift(sites: Sites, site: int, value: float, stream: Stream) -> float:
 
 
 @kernel
+def _gap_above(draws: Vector, index: int) -> float:
+    return max(draws[index + 1] - draws[index], 1.0) if index + 1 < draws.size else 1.0
+
+
+@kernel
+def _chance_of(draws: Vector, value: float) -> float:
+    """In draws. Each stands for the integers from itself up to the next."""
+    first, end = int(np.searchsorted(draws, value)), int(np.searchsorted(draws, value + 0.5))
+    return max(end - first - 1, 0) + 1.0 / _gap_above(draws, end - 1) if end and value <= draws[-1] else 0.0
+
+
+@kernel
+def _jump(draws: Vector, index: int, trial: Vector, stream: Stream) -> float:
+    """Redraw from the prior, and return the log correction. Steps seldom hit a lone value, such as an inflated zero."""
+    chosen, old = integer(stream, draws.size), _value(trial, index)
+    new = draws[chosen] + math.floor(uniform(stream) * _gap_above(draws, chosen))
+    backwards = _chance_of(draws, old) if new != old else 0.0
+    trial[index] += new - old
+    return math.log(backwards / _chance_of(draws, new)) if backwards else -math.inf
+
+
+@kernel
 def _rename(sites: Sites, site: int, trial: Vector, stream: Stream) -> bool:
     """Exchange two labels throughout a variable. With two states, that turns every spin over."""
     lowest, others = sites.ranges[site, 0], sites.ranges[site, 1] - sites.ranges[site, 0]
@@ -309,8 +335,13 @@ def _propose(
             return -math.inf
         trial[index] += sites.unit[index] * math.exp(-8.0 * uniform(stream)) * normal(stream)
         return 0.0
+    correction = 0.0
     if move in (CHANGE, TOGGLE, SPLIT):
         trial[one] += _shift(sites, first, _value(position, one), stream)
+    elif move == JUMP:
+        correction = _jump(sites.draws[first], one, trial, stream)
+        if correction == -math.inf:
+            return correction
     elif move == TRANSFER and first != second:
         amount = 1.0 + math.floor(abs(normal(stream)) * min(sites.scales[one], sites.scales[other]))
         trial[one], trial[other] = trial[one] - amount, trial[other] + amount
@@ -323,7 +354,7 @@ def _propose(
             return -math.inf
     if move != CARRY:
         bench.pair[0], bench.pair[1] = first, -1 if move <= TOGGLE else second
-        return _redraw(target, sites, position, bench.pair, bench, stream)
+        return correction + _redraw(target, sites, position, bench.pair, bench, stream)
     sign = 1.0 if uniform(stream) < 0.75 else -1.0  # Predictors may be alike, or opposed.
     for slot in range(MOST_PARTNERS):
         one, other = sites.partners[first, slot], sites.partners[second, slot]
