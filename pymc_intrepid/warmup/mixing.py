@@ -75,12 +75,12 @@ def trial_shares(plan: Plan, gradient: bool, beta: float) -> Vector:
     return with_exploration(counts, beta)
 
 
-def jumps_and_local_moves(plan: Plan, gradient: bool, local: float) -> Vector:
-    """Independent jumps, and the share `local` of the calls for whatever they miss."""
+def jumps_and_local_moves(plan: Plan, gradient: bool, local: float, overhead: float = 0.0) -> Vector:
+    """Independent jumps, and the share `local` of the time for whatever they miss. `overhead` is a move's, in calls."""
     spending = _available(plan, gradient) * shares_of(hamiltonian=0.85, sweep=0.15)
     spending *= local / spending.sum()
     spending[INDEPENDENT] = 1 - local
-    counts = spending / calls_per_move(plan)
+    counts = spending / (calls_per_move(plan) + overhead)
     return counts / counts.sum()
 
 

@@ -133,7 +133,7 @@ class Options:
     most_state_numbers: int = 2_000_000
 
     # The moves.
-    insurance: ByCost = (0.25, 0.04)  # The calls given to local moves where jumps suffice.
+    insurance: ByCost = (0.25, 0.04)  # The time given to local moves where jumps suffice.
     pilot_time: float = 30e3
     pilot_rows: tuple[int, int] = (400, 4000)
     recording_time: float = 8.0  # What PyMC takes to record a draw. Spending less would save nothing.

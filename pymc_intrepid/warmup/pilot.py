@@ -63,7 +63,7 @@ def run_pilot(
     if lone or fit > OPTIONS.good_fit:
         # Jumps stick in a tail that the charts underrate, which trajectories never do.
         local = 1 - 0.7 * fit if lone else effort.by_cost(OPTIONS.insurance)
-        shares = mixing.jumps_and_local_moves(plan, gradient, local)
+        shares = mixing.jumps_and_local_moves(plan, gradient, local, mixing.mixture_cost(plan, effort))
         plan = replace(plan, shares=mixing.with_exploration(shares, beta))
     else:
         plan = replace(plan, shares=mixing.trial_shares(plan, gradient, beta))
