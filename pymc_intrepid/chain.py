@@ -188,6 +188,8 @@ class Chain:
             elif warmup.done:
                 self._take_plan(warmup, landscape)
                 self._fold(warmup.search, landscape)
+        if self.tuned:
+            landscape.require_repeatable_at(self.position)
         self.calls += landscape.calls - calls
         self.tuning_calls += landscape.calls - calls
 

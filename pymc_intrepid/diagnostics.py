@@ -101,7 +101,8 @@ WARNINGS = {
         "The model's log density is NaN in a region of the posterior, which the draws of IntrepidMetropolis "
         "leave out.",
         "That region would hold at least about {share:.1%} of it, and differs from the rest in {variables}.",
-        "Have the model give a number there, or -inf if those points really are impossible.",
+        "Have the model give a number there, or -inf if those points really are impossible. Values that rounding has "
+        "emptied count as NaN, so narrow any prior that lets a parameter grow huge.",
     ),
     "others": Kind(
         256,

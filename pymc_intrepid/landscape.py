@@ -45,6 +45,9 @@ class Landscape(Evaluator):
     def dimension(self) -> int:
         return self.centre.size
 
+    def require_repeatable_at(self, position: Vector) -> None:
+        """A black box's noise that was slight beside the values far out may be large where the chain samples."""
+
     @property
     def has_labels(self) -> bool:
         """Whether labels are summed out, in whose states NaN can hide."""

@@ -28,6 +28,7 @@ from pymc_intrepid.model.labels import LabelSampler
 from pymc_intrepid.model.layout import Point
 from pymc_intrepid.model.parent import choose_exploration
 from pymc_intrepid.model.prior import prior_sample
+from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.model.structure import symmetry_space
 from pymc_intrepid.warmup.failures import UnboundedDensityError
 from pymc_intrepid.warmup.frozen import FrozenChainError
@@ -110,6 +111,9 @@ class BoundLandscape(Landscape):
                     f"With {terms.listed(density.summed)} summed out, the density is not PyMC's own in a mode of the "
                     "posterior. Leave that out of `vars`, and `pm.sample` gives it to one of PyMC's steps."
                 )
+
+    def require_repeatable_at(self, position: Vector) -> None:
+        require_repeatable(self, self.binding, position[None], share=0.0)
 
     @property
     def has_labels(self) -> bool:

@@ -21,11 +21,15 @@ _BY_COORDINATE = "unconstrained_parameter"
 class Carrier:
     """It compares a model's variables under the old labels and the new, which are rows of the free variables.
 
-    The `model` includes any variables that it gained after sampling.
+    The `model` includes any variables that it gained after sampling. `predictors` are the data, by name, that the
+    trace's predictions were made for.
     """
 
-    def __init__(self, model: Any, before: Values, after: Values) -> None:
+    def __init__(self, model: Any, before: Values, after: Values, predictors: Any) -> None:
         self.model = model
+        self.predictors = {
+            x: predictors[x.name].values.astype(x.dtype) for x in model.data_vars if x.name in predictors
+        }
         changes = {
             name: ~np.isclose(after[name], x, 1e-9, 1e-12).reshape(len(x), -1) for name, x in before.items()
         }
@@ -64,13 +68,22 @@ class Carrier:
             drawn = parents - set(self.model.observed_RVs) if group in _DENSITIES else parents
             if not all(x.name in data and self._stands(x.name, group, data) for x in drawn):
                 return False
-            return self._unchanged(variable, [*parents], data if group not in _DENSITIES else {})
+            if group == "predictions" and self._changed_for_predictors(variable, [*parents], data):
+                return False
+            return self._unchanged(variable, [*parents], data if group not in _DENSITIES else {}, {})
         except (
             Exception
         ):  # A user's own distribution may have no density, or raise anything. Nothing is shown then.
             return False
 
-    def _unchanged(self, variable: Any, parents: list[Any], data: Any) -> bool:
+    def _changed_for_predictors(self, variable: Any, parents: list[Any], data: Any) -> bool:
+        """The model may hold other data by now."""
+        try:
+            return not self._unchanged(variable, parents, data, self.predictors)
+        except (ValueError, IndexError, AssertionError):  # Their shapes no longer fit it.
+            return False
+
+    def _unchanged(self, variable: Any, parents: list[Any], data: Any, constants: dict[Any, Any]) -> bool:
         """Whether a deterministic keeps its value, and a random variable its density at each element."""
         random = variable in self.model.basic_RVs
         given = [*parents, variable] if random and variable not in self.sides[0] else parents
@@ -83,7 +96,7 @@ class Carrier:
             graph = clone_replace(variable, stand_ins)
         rows = {rv: self._examples(rv, data) for rv in given}
         before, after = (
-            evaluate_rows([graph], {stand_ins[rv]: x for rv, x in (side | rows).items()})[0]
+            evaluate_rows([graph], {stand_ins[rv]: x for rv, x in (side | rows).items()}, constants)[0]
             for side in self.sides
         )
         tolerance = 1e-4 if before.dtype == np.float32 else 1e-7

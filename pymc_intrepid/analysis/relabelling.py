@@ -111,7 +111,8 @@ def _carried(groups: dict[str, Any], model: Any, run: Run, changed: Values) -> d
     for name, rows in changed.items():
         draws = posterior[name].transpose("chain", "draw", ...)
         posterior[name] = draws.copy(data=rows.reshape(draws.shape).astype(draws.dtype))
-    carrier = Carrier(model, *({name: _rows(x, name) for name in free} for x in (run.posterior, posterior)))
+    before, after = ({name: _rows(x, name) for name in free} for x in (run.posterior, posterior))
+    carrier = Carrier(model, before, after, groups.get("predictions_constant_data", {}))
     kept, dropped = {}, []
     for name, data in groups.items():
         outdated = carrier.outdated(name, data, changed if name == "posterior" else ())

@@ -150,6 +150,8 @@ class Learner:
                 best = self.training.positions[self.training.values.argmax()]
                 self._confirmed = self.peaks.confirm(np.vstack([best, _peaks_of(chain)]))
             if turn == _FIRST_ROUNDS:
+                for summit in self.peaks.heavy[:1]:
+                    self.real.require_repeatable_at(summit.position)
                 self._far_sighted = self._sees_far()
                 self._search()
             missed = self._misjudged(landscape, OPTIONS.slack)
@@ -230,10 +232,10 @@ class Learner:
         return bool((errors <= _UNEXPLAINED * changes).all())
 
     def _search(self) -> None:
-        """Where the emulator sees far, only a budget that affords several climbs spends any on a second opinion."""
+        """Where the emulator sees far, a budget that cannot afford several climbs spends them only on leads."""
         calls = int(_SEARCH_SHARES[not self._far_sighted] * self.budget)
-        if calls >= 4 * self.effort.climb_calls or not self._far_sighted:
-            self.peaks.search(islice(self._starts, _MOST_STARTS), calls)
+        thorough = calls >= 4 * self.effort.climb_calls or not self._far_sighted
+        self.peaks.search(islice(self._starts if thorough else self._starts.leads(), _MOST_STARTS), calls)
 
     def _judged(self, logps: Vector, expected: Vector) -> float:
         """Beyond the one draw that any weights are worth."""

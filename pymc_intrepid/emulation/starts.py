@@ -56,6 +56,11 @@ class Starts:
                 self._tried.append(start)
                 yield start
 
+    def leads(self) -> Iterator[Vector]:
+        while (start := self.lead()) is not None:
+            self._tried.append(start)
+            yield start
+
     def lead(self) -> Vector | None:
         """The strongest that has not been followed."""
         return self._untried(column=0, least=OPTIONS.negligible)

@@ -42,6 +42,7 @@ _RESULTS: dict[str, Bounds] = {
     **dict.fromkeys(("Log", "Log1p", "Log2", "Log10", "Log1mexp"), (-_LOG, _LOG)),
     **dict.fromkeys(("Sin", "Cos", "Tanh", "Erf", "Sign"), (-1.0, 1.0)),
     "Sigmoid": (0.0, 1.0),
+    "Expm1": (-1.0, math.inf),
     "GammaLn": (-_LOG, math.inf),
 }
 # Each element of the result is an element of the first input.
@@ -234,9 +235,28 @@ def _exponentials(total: Any) -> list[Any]:
     return [x for part in parts for x in part] if all(parts) else []
 
 
+def _with_expm1(terms: Sequence[Any]) -> list[Any]:
+    """`1 - exp(x)` rounds to zero as a rate vanishes. PyTensor mends only `exp(x) - 1`."""
+    copies: dict[Any, Any] = {}
+    for node in toposort(terms):
+        inputs = [copies.get(x, x) for x in node.inputs]
+        if _is_one_less_an_exponential(node):
+            copies[node.outputs[0]] = -pt.expm1(inputs[1].owner.inputs[0])
+        elif inputs != node.inputs:
+            copies.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
+    return [copies.get(term, term) for term in terms]
+
+
+def _is_one_less_an_exponential(node: Any) -> bool:
+    if _kind(node) != "Sub" or not (power := node.inputs[1].owner) or _kind(power) != "Exp":
+        return False
+    first = pt.get_underlying_scalar_constant_value(node.inputs[0], raise_not_constant=False)
+    return bool(first == 1) and node.inputs[1].type == node.outputs[0].type
+
+
 def without_cancellation(terms: Sequence[Any], free: Collection[Any]) -> list[Any]:
     """The terms of a log density in the variables `free`. Those with no summand to watch come back as they were."""
     plain = plain_tensors(terms)
-    guard = _Guard(plain, free)
-    copies = [guard.guarded(term, 1.0, term) for term in plain]
+    guard = _Guard(precise := _with_expm1(plain), free)
+    copies = [guard.guarded(term, 1.0, term) for term in precise]
     return [term if copy is x else copy for term, x, copy in zip(terms, plain, copies, strict=True)]

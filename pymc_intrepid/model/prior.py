@@ -1,13 +1,14 @@
 """Draws from the prior, in sampled space, as hints of where to search.
 
-They are not exact: ordered variables are just sorted, very vague priors are reined in, and priors that cannot
-be drawn from get a stand-in.
+They are not exact: ordered variables are just sorted, very vague priors are reined in, a mixture's rare components
+are drawn more often, and priors that cannot be drawn from get a stand-in.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
@@ -28,6 +29,9 @@ _IMPROPER = (*_FLAT, "ICARRV")
 # Transforms whose coordinates are logarithms, in which this is a reach of ten orders of magnitude.
 _LOGARITHMIC = ("log", "logodds", "interval", "simplex")
 _LOG_REACH = 12.0
+_MIXTURES = ("MixtureRV", "_HurdleRV")
+# Of the draws, the least that a mixture spreads evenly over its components.
+_RARE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,15 @@ def improper_variables(model: Any) -> list[str]:
 def _robust_spread(draws: Matrix) -> Vector:
     lower, upper = np.quantile(draws, [0.25, 0.75], axis=0)
     return (upper - lower) / 1.349
+
+
+def _with_rare_components(rv: Any, parameters: list[Any]) -> list[Any]:
+    """The data may favour a component of a mixture, such as an inflated zero, that the prior would never draw."""
+    if op_kind(rv.owner.op) not in _MIXTURES:
+        return parameters
+    rng, weights, *components = parameters
+    raised = pt.maximum(weights, _RARE_SHARE / weights.shape[-1])
+    return [rng, (raised / raised.sum(axis=-1, keepdims=True)).astype(weights.dtype), *components]
 
 
 class _AncestralSampler:
@@ -117,7 +130,8 @@ class _AncestralSampler:
 
     def drawn(self, rv: Any, parameters: list[Any]) -> Matrix | None:
         transform, stand_in = self.model.rvs_to_transforms[rv], self.stand_ins[rv]
-        draws = self.evaluate(rv.owner.clone_with_new_inputs(parameters).outputs[rv.index], {})
+        drawn = rv.owner.clone_with_new_inputs(_with_rare_components(rv, parameters)).outputs[rv.index]
+        draws = self.evaluate(drawn, {})
         if draws is not None and transform is not None:
             for link in links(transform):
                 if getattr(link, "name", None) == "ordered" and not is_named_tensor(rv):

@@ -10,11 +10,21 @@ from pymc_intrepid.model.binding import Binding
 _POINTS, _MOST_POINTS = 3, 9
 # Of the values. A sum in single precision, taken by threads in varying order, differs by less.
 _ROUNDING = 1e-4
+# In nats. Noise below this changes no probability noticeably.
+_HARMLESS = 0.05
 
 
-def require_repeatable(evaluator: Evaluator, binding: Binding, points: Matrix) -> None:
+def require_repeatable(
+    evaluator: Evaluator,
+    binding: Binding,
+    points: Matrix,
+    *,
+    share: float = _ROUNDING,
+    gap: float = _HARMLESS,
+) -> None:
     """Call the evaluator twice at the first few of `points`. The calls count, and are logged, like any others.
 
+    Two answers must differ by at most that `share` of their size, or by at most the `gap`.
     A NaN is no answer: a solver may be down for a moment.
     """
     if not binding.density.black_box:
@@ -26,7 +36,7 @@ def require_repeatable(evaluator: Evaluator, binding: Binding, points: Matrix) -
         finite = np.isfinite(pairs).all(axis=1)
         for point, (first, second) in zip(tried[finite], pairs[finite], strict=True):
             # One value may be small by cancellation, but hardly the others too.
-            if abs(first - second) > _ROUNDING * max(abs(first), np.median(np.abs(pairs[finite]))):
+            if abs(first - second) > max(share * max(abs(first), np.median(np.abs(pairs[finite]))), gap):
                 raise ValueError(
                     f"The simulator gives two answers to one input: at {binding.described(point)} the model gave "
                     f"{first:.8g} and then {second:.8g}. Fix its random seed anew in each call, as with "

@@ -173,8 +173,10 @@ def failure_probability(
                 bar.show("Inputs", 0, max_calls, "")
                 if (source.density.black_box or density.black_box) and not log.inherited:
                     own, points = counted(BoundEvaluator.of(density.bind())), prior_sample(density).draws
-                    for each in (evaluator, own):
-                        require_repeatable(each, each.binding, points)
+                    require_repeatable(
+                        evaluator, evaluator.binding, points, gap=0.0
+                    )  # A margin is not in nats.
+                    require_repeatable(own, own.binding, points)
                 budget = min(int(0.4 * limit), 20_000 * density.layout.size)
                 inputs = Inputs(density, seed, budget, counted, recentre=not log.inherited)
                 system = System(inputs, evaluator, report)

@@ -139,19 +139,19 @@ def checked_masses(
     landscape: Landscape, plan: Plan, known: Explanation, visited: Integers, stream: Stream
 ) -> Vector:
     """Rare entries and short stays prove a mode light. Only rare entries and long stays are cause for a warning."""
-    masses = known.likely_masses.copy()
+    masses, light = known.likely_masses, np.zeros(len(known.modes), bool)
     if len(visited) < 100:
         return masses
     shares = np.bincount(visited, minlength=masses.size) / len(visited)
-    for index in np.flatnonzero((masses > 1e-3) & (shares < 0.02) & (shares < 0.3 * masses)).tolist():
+    for index in np.flatnonzero((masses > 1e-3) & (shares < 0.3 * masses)).tolist():
         mode = known.modes[index]
         start = mode.states[-1], float(mode.logps[-1])
         # Only the benefit of the doubt may have given it mass. The far end of a ridge takes long to leave.
         rows = 4 if known.masses[index] > 1e-3 else 50
         stays = (walk(landscape, plan, *start, stream, rows, transitions=plan.transitions) for _ in range(3))
         if mode.doubt and all((mixing.modes_at(plan, stay.positions) != index).any() for stay in stays):
-            masses[index] = shares[index]
-    return masses / masses.sum()
+            light[index] = True
+    return np.where(light, shares, masses * (1 - shares[light].sum()) / masses[~light].sum())
 
 
 def _stray_level(path: Walk, known: Explanation) -> float:

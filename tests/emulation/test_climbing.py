@@ -113,3 +113,18 @@ def test_a_peak_that_the_calls_are_too_few_to_find_is_warned_of():
     times = np.random.default_rng(0).uniform(0, 300, TIMES.size)
     _, said = sampled(lambda p: p[1] * np.sin(p[0] * times), [31, 1], [5, 0.5], [50, 2], max_calls=400)
     assert any("Raise `max_calls`" in message for message in said)
+
+
+@pytest.mark.parametrize("seed", [2, 3, 5])
+def test_a_lead_is_followed_though_the_emulator_predicts_most_of_the_prior(seed):
+    """A first run on the bump's flank explains the second output, which no other place does."""
+
+    @intrepid.black_box(shape=2)
+    def simulate(x):
+        bump = np.exp(-(((x - 8) / 0.3) ** 2))
+        return np.array([x - 6 * bump, bump])
+
+    with pm.Model():
+        pm.Normal("y", simulate(pm.Uniform("x", 0, 10)), 0.15, observed=[2.0, 1.0])
+        idata = intrepid.sample(max_calls=500, chains=2, **QUIETLY | {"random_seed": seed})
+    assert (abs(idata.posterior["x"] - 8) < 0.3).all()

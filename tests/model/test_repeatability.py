@@ -8,6 +8,7 @@ from pytensor.compile.ops import wrap_py
 from pytensor.graph.op import Op
 
 import pymc_intrepid as intrepid
+from tests.models.sampling import assert_mean
 
 QUIETLY = {"random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 
@@ -75,6 +76,23 @@ def test_a_simulator_that_fails_at_the_first_points_is_tried_at_others():
     model, runs = model_of(lambda x: np.nan if len(runs) <= 6 else rng.normal(x, 0.02))
     with model, pytest.raises(ValueError, match="seed"):
         ROUTES["budgeted"]()
+
+
+@pytest.mark.parametrize("route", ["emulated", "budgeted", "PyMC's"])
+def test_noise_that_a_vague_prior_dwarfs_is_refused_too(route):
+    rng = np.random.default_rng(0)
+    simulate = intrepid.black_box(lambda x: rng.normal(x, 0.3, 5), shape=5)
+    with pm.Model(), pytest.raises(ValueError, match="two answers"):
+        pm.Normal("y", simulate(pm.Uniform("x", 0, 1e5)), 0.1, observed=np.full(5, 2.0))
+        ROUTES[route]()
+
+
+def test_noise_that_changes_no_probability_is_let_be():
+    rng = np.random.default_rng(0)
+    simulate = intrepid.black_box(lambda x: rng.normal(x, 1e-4, 4), shape=4)
+    with pm.Model():
+        pm.Normal("y", simulate(pm.Normal("x", 2, 0.1)), 0.1, observed=np.full(4, 2.1))
+        assert_mean(ROUTES["emulated"]().posterior["x"], 2.08, least_ess=50)
 
 
 @pytest.mark.parametrize("route", ["emulated", "budgeted"])

@@ -39,6 +39,16 @@ def test_an_isolated_value_gets_its_probability_in_every_chain(declare, value, s
     assert not idata.sample_stats["intrepid_warnings"].any()
 
 
+@pytest.mark.parametrize("shape", [(), (6,)])
+def test_a_zero_that_only_the_data_make_likely(shape):
+    with pm.Model() as model:
+        pm.Normal("y", pm.ZeroInflatedPoisson("k", 0.9999, 200, shape=shape), 45, observed=np.zeros(shape))
+    values = np.arange(500)
+    masses = (1e-4 * (values == 0) + 0.9999 * stats.poisson.pmf(values, 200)) * stats.norm.pdf(values, 0, 45)
+    for chain in sample(model).posterior["k"].values:
+        assert_mean(chain[None] == 0, masses[0] / masses.sum(), least_ess=50)
+
+
 def test_an_isolated_value_among_entangled_integers():
     """There are too many to be searched with the continuous coordinates, and one term holds them all."""
     with pm.Model() as model:

@@ -55,6 +55,16 @@ def test_a_value_that_rounding_has_emptied_is_rejected_and_a_sound_one_is_not(na
     assert evaluator.failures == 2
 
 
+def test_a_vanishing_rate_keeps_its_mass():
+    times, logs = np.arange(1.0, 9), np.linspace(-200, 3, 20_000)
+    with pm.Model() as model:
+        rate = pm.LogNormal("rate", 0, 25)
+        pm.Normal("y", (1 - pt.exp(-rate * times)) / rate, 0.3, observed=times)
+    misfits = times + np.expm1(-np.exp(logs[:, None]) * times) / np.exp(logs[:, None])
+    masses = np.exp(-0.5 * (logs / 25) ** 2 - 0.5 * np.square(misfits / 0.3).sum(axis=1))
+    assert_mean(np.log(sample(model).posterior["rate"]), masses @ logs / masses.sum())
+
+
 @pytest.mark.parametrize("bystanders", [1, 10])
 def test_a_vague_prior_on_a_concentration_makes_no_false_mode(bystanders):
     with pm.Model() as model:

@@ -89,6 +89,21 @@ def test_only_what_the_labels_make_no_difference_to_is_kept(traces, name, kept):
         assert group(one, name)[variable].equals(group(idata, name)[variable])
 
 
+def test_a_prediction_is_judged_at_the_data_that_it_was_made_for():
+    rng = np.random.default_rng(0)
+    with pm.Model():
+        mu, doses = pm.Normal("mu", 0, 5, shape=2), pm.Data("doses", np.ones(2))
+        pm.NormalMixture("y", [0.5, 0.5], mu, 0.5, observed=np.repeat([-2.0, 3.0], 10))
+        pm.Deterministic("response", doses @ mu)
+        pm.Deterministic("total", doses.sum() * mu.sum())
+        draws = {"mu": rng.permuted(rng.normal([-2, 3], 0.1, (200, 2)), axis=1)}
+        idata = trace_of(draws, chains=2, scouts=None)
+        pm.set_data({"doses": [1.0, 0.0]})
+        pm.sample_posterior_predictive(idata, var_names=["response", "total"], predictions=True, **QUIETLY)
+        pm.set_data({"doses": [1.0, 1.0]})
+        assert names(intrepid.relabel(idata), "predictions") == {"total"}
+
+
 def test_a_trace_whose_draws_need_no_move_loses_nothing(traces):
     _, one, model = traces
     again = with_groups(one.copy(), own=group(one, "posterior")[["mu"]].rename(mu="mine"))
