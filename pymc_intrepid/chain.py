@@ -322,8 +322,10 @@ class Chain:
         if search.symmetries:
             assert self.plan is not None
             rng = self._rng(_COPIES)
-            self.folding, self.frame = Folding.after(search, self.plan, landscape, rng), None
+            folding, self.frame = Folding.after(search, self.plan, landscape, rng), None
             copies = copies_per_mode(landscape, search.symmetries, search.modes, rng)
+            self.folding, transitions = folding.paced(search, self.plan, landscape, rng)
+            self.plan = replace(self.plan, transitions=self.settings.transitions or transitions)
             self.diagnostics.modes = min(round(copies * self.diagnostics.modes), 2**62)
             if not all(symmetry.exact for symmetry in search.symmetries):
                 # The pilot saw one copy of each mode, so its crossings say nothing of the chain's.

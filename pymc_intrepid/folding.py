@@ -30,6 +30,8 @@ from pymc_intrepid.warmup.search import Search
 _REFERENCE_DRAWS = 100
 # Where copies touch, so many of the walkers' states are out of line that a draw is better proposed in parts.
 _TOUCHING, _MOST_PARTS = 0.02, 8
+# Of so many trial runs, the fewest that must end aligned for a whole draw and for a part. Short ones need no trial.
+_TRIALS, _ENOUGH_FOR_A_DRAW, _ENOUGH_FOR_A_PART, _SHORT_RUN = 16, 12, 2, 16
 _MOST_GENERATORS, _MOST_JUMPS = 16, 8
 # A broken symmetry may allow y and forbid x. Only a transition from y itself can reach such a place.
 _DIRECT_SHARE = 1 / 32
@@ -54,6 +56,30 @@ class Folding:
         states = np.array([search.typical_state(rng)[0] for _ in range(_REFERENCE_DRAWS)])
         astray = np.mean([not align(state).trivial for state in space.extended(states)])
         return cls(search.symmetries, references, _MOST_PARTS if astray > _TOUCHING else 1)
+
+    def paced(
+        self, search: Search, plan: Plan, landscape: Landscape, rng: np.random.Generator
+    ) -> tuple[Self, int]:
+        """The folding with parts enough, and a draw's transitions. A long run ends in another copy, and is lost."""
+        space, stream = landscape.space, stream_from(rng)
+        assert space is not None
+        align = Aligner(space, self.symmetries, self.references)
+
+        def strays(length: int, enough: int) -> bool:
+            runs = (
+                walk(landscape, plan, *search.typical_state(rng), stream, 1, transitions=length)
+                for _ in range(_TRIALS)
+            )
+            return (
+                length > _SHORT_RUN and sum(align(space.extended(x.position)).trivial for x in runs) < enough
+            )
+
+        if self.parts == 1 and not strays(plan.transitions, _ENOUGH_FOR_A_DRAW):
+            return self, plan.transitions
+        transitions = plan.transitions
+        while strays(transitions // _MOST_PARTS, _ENOUGH_FOR_A_PART):
+            transitions //= 2
+        return replace(self, parts=_MOST_PARTS), transitions
 
 
 @dataclass(frozen=True, eq=False)

@@ -97,10 +97,18 @@ class _Trials:
         return near.likelihood + near.density + min(far.likelihood, 4 * _NEAR) + far.density
 
     def parts(self, symmetry: Symmetry) -> bool:
-        """Whether a valley lies halfway to the image, from most of the first posterior points."""
+        return self.has_valley(self.element(symmetry))
+
+    def tells_apart(self, pair: Symmetry) -> bool:
+        """Whether two labels differ in more than their signs."""
+        swaps = (Element.of(self.space.size, [(pair, np.array([1, 0]), np.full(2, x))]) for x in (1.0, -1.0))
+        return all(map(self.has_valley, swaps))
+
+    def has_valley(self, element: Element) -> bool:
+        """Whether one lies halfway to the image, from most of the first posterior points."""
         rows, votes = np.flatnonzero(~self.remote)[:3], 0
         extended = self.space.extended(self.points[rows])
-        step = wrapped(self.element(symmetry)(extended) - extended, self.space.periods)
+        step = wrapped(element(extended) - extended, self.space.periods)
         for row, start, way in zip(rows, extended, step, strict=True):
             self.evaluator.require(2)
             path = wrapped(start + [[0.5], [1.0]] * way, self.space.periods)
@@ -177,7 +185,9 @@ def _widened(trials: _Trials, candidate: Candidate, promising: list[Candidate]) 
     for negated in sorted(islice(subsets(signed), _MOST_SIGN_TRIALS), key=len):
         symmetry = candidate.symmetry(sorted(labels), negated)
         if trials.mismatch(symmetry) < np.inf and trials.holds(symmetry) and trials.parts(symmetry):
-            return symmetry
+            # Otherwise the signs alone make all the copies. Idle permutations would leave few jumps aligned.
+            pairs = (candidate.symmetry([labels[0], label], negated) for label in labels[1:])
+            return symmetry if any(map(trials.tells_apart, pairs)) else None
     return candidate.symmetry(sorted(labels))
 
 
