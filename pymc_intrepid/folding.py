@@ -148,7 +148,7 @@ class FoldedCursor:
         """Transitions with one mode's charts, since a run that ends where this copy is light would all be lost."""
         old, mode = state.frame, self._mode_at(state.frame.aligned)
         if mode not in self._own_directions:
-            own = _with_charts(self.plan, np.flatnonzero(self.plan.modes == mode).tolist())
+            own = self.plan.with_charts(np.flatnonzero(self.plan.modes == mode).tolist())
             own = replace(own, modes=0 * own.modes, marginals=Marginals())
             self._own_directions[mode] = both_directions(own)
         plan = self._own_directions[mode][rng.random() < 0.5]
@@ -276,22 +276,11 @@ def _chosen(weights: Vector, rng: np.random.Generator) -> int:
     return min(int(np.searchsorted(totals, rng.random() * totals[-1], "right")), totals.size - 1)
 
 
-def _with_charts(plan: Plan, rows: list[int]) -> Plan:
-    return replace(
-        plan,
-        charts=[plan.charts[row] for row in rows],
-        weights=plan.weights[rows] / plan.weights[rows].sum(),
-        modes=plan.modes[rows],
-        proposal_scales=plan.proposal_scales[rows],
-        step_sizes=plan.step_sizes[rows],
-    )
-
-
 def both_directions(plan: Plan) -> tuple[Plan, Plan]:
     """Two plans, each the other's reversal in time, so that a fair choice between them is reversible."""
     if len(plan.charts) == 1 and plan.shares[SWEEP]:
         # A sweep takes a random direction only where there are several charts.
-        plan = _with_charts(plan, [0, 0])
+        plan = plan.with_charts([0, 0])
     forward = plan.marginals
     if forward.coordinates.size < 2:
         return plan, plan

@@ -86,6 +86,16 @@ class Plan:
             ),
         )
 
+    def with_charts(self, rows: list[int]) -> Self:
+        return replace(
+            self,
+            charts=[self.charts[row] for row in rows],
+            weights=self.weights[rows] / self.weights[rows].sum(),
+            modes=self.modes[rows],
+            proposal_scales=self.proposal_scales[rows],
+            step_sizes=self.step_sizes[rows],
+        )
+
     def first_phases(self, position: Vector, rng: np.random.Generator) -> Integers:
         """The strata's phases just after `position` was recorded."""
         stratum = int(mixture_at(self.atlas, position[None])[1].argmax())

@@ -17,6 +17,7 @@ _DEPTH = (
     0.15  # A scout aims this far into failure, since on the safe side another mechanism may set the margin.
 )
 _ARRIVED, _ALIGNED = 0.5, 0.9  # A step's length, and the cosine between a design point and the slope there.
+_PARALLEL = 0.999  # As a cosine.
 _ITERATIONS, _QUARTERINGS = 4, 2
 _FLAT_ROUNDS, _FLAT_SPREAD, _SHARPNESS = 12, 1.5, 20.0
 _SMOOTH_BLUR, _FLAT_BLUR = 0.1, 0.25
@@ -56,24 +57,35 @@ def _nearest_beyond(normals: Matrix, offsets: Vector) -> Vector:
     return residual[:-1] / max(-residual[-1], 1e-12)
 
 
+def _plane_at(point: Vector, margin: float) -> Generator[Matrix, Vector, Vector | None]:
+    """The normal, offset and steepness of the plane on which the margin's tangent is zero, if it has a slope."""
+    nudges = np.where(point < 0, -_NUDGE, _NUDGE)
+    if not abs(margin) < 1e100:
+        return None
+    slope = (np.clip((yield point + np.diag(nudges)), -1e150, 1e150) - margin) / nudges
+    if not 0 < (steepness := float(np.linalg.norm(slope))) < 1e100:
+        return None
+    height = float(-slope @ point / steepness)
+    # A margin that levels off in failure would send the scout past the origin.
+    offset = max(height + margin / steepness, min(height / 3, height - 1))
+    return np.array([*-slope / steepness, offset, steepness])
+
+
 def by_slopes(region: Region, margin: float) -> Scout:
     """Hasofer and Lind's iteration, kept among failures. It takes one gradient if the margin is linear.
 
     A plane whose foot proves safe is kept for the next step, so that the scout finds a corner where several meet.
     """
-    point = region.anchor
-    kept = np.empty((0, point.size + 2))  # Each plane's normal, offset and steepness.
+    point = safe = region.anchor
+    kept, safe_margin = np.empty((0, point.size + 2)), np.inf
     for turn in range(_ITERATIONS):
-        nudges = np.where(point < 0, -_NUDGE, _NUDGE)
-        if not abs(margin) < 1e100:
+        plane = yield from _plane_at(point, margin)
+        if plane is not None and (kept[:, :-2] @ plane[:-2] > _PARALLEL).any():
+            # What stopped the last step is steep, and sets the margin only on the safe side.
+            plane = yield from _plane_at(safe, safe_margin)
+        if plane is None:
             return
-        slope = (np.clip((yield point + np.diag(nudges)), -1e150, 1e150) - margin) / nudges
-        if not 0 < (steepness := float(np.linalg.norm(slope))) < 1e100:
-            return
-        height = float(-slope @ point / steepness)
-        # A margin that levels off in failure would send the scout past the origin.
-        offset = max(height + margin / steepness, min(height / 3, height - 1))
-        planes = np.vstack([kept, [*-slope / steepness, offset, steepness]])
+        planes = np.vstack([kept, plane])
         normals, offsets = planes[:, :-2], planes[:, -2]
         aim, value = _nearest_beyond(normals, offsets + _DEPTH), margin
         if not (arrived := bool(np.linalg.norm(aim - point) < _ARRIVED)):
@@ -88,12 +100,12 @@ def by_slopes(region: Region, margin: float) -> Scout:
             region.settled, region.blur = True, _SMOOTH_BLUR
             return
         if value > 0:
-            safe, aim, value, kept = aim, point, margin, planes
+            safe, safe_margin, aim, value, kept = aim, value, point, margin, planes
             for _ in range(_QUARTERINGS):  # Bisection would take twice as many batches, each of one point.
                 line = np.linspace(safe, aim, 5)
-                values = np.append((yield line[1:-1]), value)
-                first = int(np.argmax(values <= 0))
-                safe, aim, value = line[first], line[first + 1], values[first]
+                values = np.array([safe_margin, *(yield line[1:-1]), value])
+                first = 1 + int(np.argmax(values[1:] <= 0))
+                safe, safe_margin, aim, value = line[first - 1], values[first - 1], line[first], values[first]
         gain, point, margin = np.linalg.norm(point) - np.linalg.norm(aim), aim, value
         kept = kept[kept[:, :-2] @ point > kept[:, -2] - _DEPTH]
         region.move_to(point)

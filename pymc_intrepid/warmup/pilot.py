@@ -63,7 +63,9 @@ def run_pilot(
     if lone or fit > OPTIONS.good_fit:
         # Jumps stick in a tail that the charts underrate, which trajectories never do.
         local = 1 - 0.7 * fit if lone else effort.by_cost(OPTIONS.insurance)
-        shares = mixing.jumps_and_local_moves(plan, gradient, local, mixing.mixture_cost(plan, effort))
+        # The charts of several modes can make a jump cost far more than its call.
+        overhead = 0.0 if lone else mixing.mixture_cost(plan, effort)
+        shares = mixing.jumps_and_local_moves(plan, gradient, local, overhead)
         plan = replace(plan, shares=mixing.with_exploration(shares, beta))
     else:
         plan = replace(plan, shares=mixing.trial_shares(plan, gradient, beta))
@@ -143,14 +145,18 @@ def checked_masses(
     if len(visited) < 100:
         return masses
     shares = np.bincount(visited, minlength=masses.size) / len(visited)
-    for index in np.flatnonzero((masses > 1e-3) & (shares < 0.3 * masses)).tolist():
-        mode = known.modes[index]
-        start = mode.states[-1], float(mode.logps[-1])
+
+    def leaves(index: int, trial: Plan) -> bool:
+        start = known.modes[index].states[-1], float(known.modes[index].logps[-1])
         # Only the benefit of the doubt may have given it mass. The far end of a ridge takes long to leave.
         rows = 4 if known.masses[index] > 1e-3 else 50
-        stays = (walk(landscape, plan, *start, stream, rows, transitions=plan.transitions) for _ in range(3))
-        if mode.doubt and all((mixing.modes_at(plan, stay.positions) != index).any() for stay in stays):
-            light[index] = True
+        stays = (walk(landscape, trial, *start, stream, rows, transitions=plan.transitions) for _ in range(3))
+        return all((mixing.modes_at(plan, stay.positions) != index).any() for stay in stays)
+
+    for index in np.flatnonzero((masses > 1e-3) & (shares < 0.3 * masses) & (known.doubts > 0)).tolist():
+        # A poor chart can hold the chain in a light place, since local moves take their steps from it.
+        others = np.flatnonzero(plan.modes != index).tolist()
+        light[index] = leaves(index, plan) or leaves(index, plan.with_charts(others))
     return np.where(light, shares, masses * (1 - shares[light].sum()) / masses[~light].sum())
 
 

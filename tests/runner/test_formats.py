@@ -136,7 +136,7 @@ def rounded_as_here(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(CallLog, "add", lambda log, batch: calls.extend(batch) or add(log, batch))
         patch.setattr(
-            "pymc_intrepid.reliability.failure.require_repeatable", lambda *_: None
+            "pymc_intrepid.reliability.failure.require_repeatable", lambda *_, **__: None
         )  # As in old runs.
         resumed_failure(tmp_path / "afresh", emulate=False)
     here = list({call.position.tobytes(): call for call in calls}.values())
