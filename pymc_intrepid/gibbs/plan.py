@@ -22,6 +22,7 @@ from pymc_intrepid.plan import Plan, Walk, walk
 _MOST_TURNS = 16
 # Coefficients that are switched off hardly affect the rest, so they move only in one turn of several.
 _IDLE_SWEEPS, _IDLE_TURNS = 12, 6
+_FOLLOWING = 0.5  # See `Sites`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,15 @@ def conditional(landscape: Landscape, free: Integers) -> Landscape:
     )
 
 
-def bound_sites(landscape: Landscape, plan: SitePlan, scales: Vector) -> Sites:
+def bound_sites(landscape: Landscape, plan: SitePlan, scales: Vector, part: PartPlan | None = None) -> Sites:
+    """The coordinates of `part` may follow the integers, so that a mode which differs in both can be reached."""
+    centre, unit, shared = landscape.centre.copy(), landscape.unit.copy(), np.zeros(0, np.int64)
+    if part:
+        centre[part.coordinates], unit[part.coordinates] = (
+            part.plan.charts[0].centre,
+            part.plan.charts[0].widths,
+        )
+        shared = np.setdiff1d(part.coordinates, np.flatnonzero(landscape.target.periods))
     variables = landscape.variables[plan.coordinates]
     spans = np.column_stack([np.searchsorted(variables, variables, side) for side in ("left", "right")])  # type: ignore[call-overload]
     shares = np.array([plan.shares.get(move, 0.0) for move in SITE_MOVES])
@@ -112,11 +121,13 @@ def bound_sites(landscape: Landscape, plan: SitePlan, scales: Vector) -> Sites:
         plan.idle,
         np.cumsum(plan.weights),
         shares / shares.sum(),
-        landscape.centre.copy(),
-        landscape.unit.copy(),
+        centre,
+        unit,
         scales,
         plan.iterations,
         plan.leaps,
+        shared,
+        _FOLLOWING,
     )
 
 
@@ -144,7 +155,7 @@ class GibbsCursor:
             )
             self.moves.append(self.move_ensemble)
         if sites := plan.sites:
-            self.sites = bound_sites(landscape, sites, plan.scales)
+            self.sites = bound_sites(landscape, sites, plan.scales, *plan.parts[:1])
             self.bench = new_bench(self.sites)
             self.moves.append(self.move_sites)
             if (sites.partners >= 0).any() and (factors := landscape.factors()):

@@ -67,8 +67,23 @@ CASES = [
 
 @pytest.mark.parametrize(("target", "move", "of_correction", "of_density"), CASES)
 def test_a_move_is_invariant_and_its_twin_is_not(target, move, of_correction, of_density):
-    (landscape, draw), rng, stream = target(), np.random.default_rng(3), new_stream(3)
+    landscape, draw = target()
     sites = bound_sites(landscape, site_plan(landscape, draw, move), np.full(landscape.dimension, 1.5))
+    assert_only_the_move_is_invariant(landscape, draw, sites, move, of_correction, of_density)
+
+
+@pytest.mark.parametrize("move", ["change", "rename", "balance"])
+def test_so_is_a_move_that_shared_coordinates_follow(move):
+    landscape, draw = targets.selection()
+    plan = site_plan(landscape, draw, move)
+    plan.partners[1:] = -1
+    sites = bound_sites(landscape, plan, np.full(landscape.dimension, 1.5))
+    sites = sites._replace(shared=np.arange(5, 8), following=15.0)
+    assert_only_the_move_is_invariant(landscape, draw, sites, move, 0.0, 1.0)
+
+
+def assert_only_the_move_is_invariant(landscape, draw, sites, move, of_correction, of_density):
+    rng, stream = np.random.default_rng(3), new_stream(3)
     start, fresh, bench = draw(COUNT, rng), draw(10 * COUNT, rng), kernels.new_bench(sites)
     right, wrong, tally = start.copy(), start.copy(), np.zeros((len(kernels.SITE_MOVES), 2), np.int64)
     for position, other, logp in zip(right, wrong, landscape(start), strict=True):

@@ -60,6 +60,27 @@ def test_an_isolated_value_among_entangled_integers():
     assert not idata.sample_stats["intrepid_warnings"].any()
 
 
+@pytest.mark.parametrize(
+    ("response", "shape"),
+    [
+        (lambda count, x: count + x, 1),
+        (lambda count, x: (count + 1) * np.exp(x), 1),
+        (lambda count, x: 3 + 0.3 * (count - 3) + x, 10),
+    ],
+)
+def test_continuous_variables_follow_the_integers_that_they_offset(response, shape):
+    """The reading is so sharp that no integer can change while they stand still."""
+    with pm.Model() as model:
+        count = pm.Bernoulli("g", 0.4, shape=8).sum()
+        pm.Normal("y", response(count, pm.Normal("x", shape=shape)), 0.02, observed=np.full(shape, 3.0))
+    counts, grid = np.arange(9), np.linspace(-8, 8, 40_001)
+    fits = stats.norm.pdf(3, response(counts[:, None], grid), 0.02) @ stats.norm.pdf(grid)
+    masses = stats.binom.pmf(counts, 8, 0.4) * fits**shape
+    idata = sample(model)
+    assert_mean(idata.posterior["g"].values.sum(axis=-1), masses @ counts / masses.sum(), least_ess=50)
+    assert not idata.sample_stats["intrepid_warnings"].any()
+
+
 def exactly(holds):
     pm.Potential("rule", pt.switch(holds, 0.0, -np.inf))
 

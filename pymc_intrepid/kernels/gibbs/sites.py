@@ -1,7 +1,7 @@
-"""Moves of a few integers, which take along the coefficients that they switch on and off.
+"""Moves of a few integers, which take along the coefficients that they switch on and off, and at times shared ones.
 
-Those coefficients are redrawn from a Gaussian that is fitted to their conditional density there and then. For a
-linear model that is exact, so the integers move as if the coefficients had been integrated out.
+Those are redrawn from a Gaussian that is fitted to their conditional density there and then. For a linear model that
+is exact, so the integers move as if the coefficients had been integrated out.
 """
 
 import math
@@ -35,6 +35,7 @@ CHANGE, JUMP, TOGGLE, SPLIT, SWAP, CARRY, TRANSFER, BALANCE, RENAME, LEAP, REFRE
 # The columns of a tally, which has a row for each move.
 TRIED, MOVED = range(2)
 MOST_PARTNERS = 4
+_MOST_FOLLOWERS, _FOLLOWERS_ITERATIONS = 32, 24
 # A range up to this is taken to hold labels, which have no order.
 _FEW_STATES = 12
 
@@ -55,6 +56,8 @@ class Sites(NamedTuple):
     scales: Vector  # By coordinate, of random steps.
     iterations: int  # Of that fit.
     leaps: Integers  # Each row lists sites of two states that are flipped together, padded with -1.
+    shared: Integers  # Continuous coordinates that belong to no site, and may follow any.
+    following: float  # The calls per move that one step of their fits may take on average.
 
 
 class Bench(NamedTuple):
@@ -69,16 +72,16 @@ class Bench(NamedTuple):
     pair: Integers
 
 
-_MEAN, _STEP, _ABOVE, _SLOPE = range(4)
+_MEAN, _STEP, _ABOVE, _SLOPE, _LAST = range(5)
 
 
 def new_bench(sites: Sites) -> Bench:
-    most, dimension = 2 * MOST_PARTNERS, sites.centre.size
+    most, dimension = 2 * MOST_PARTNERS + _MOST_FOLLOWERS, sites.centre.size
     vectors = np.empty(dimension), np.empty(dimension), np.empty(most, np.int64)
     return Bench(
         *vectors,
         np.empty((most, most)),
-        np.empty((4, most)),
+        np.empty((5, most)),
         np.empty(sites.coordinates.size, np.int64),
         np.empty(2, np.int64),
     )
@@ -111,13 +114,13 @@ def _height(target: Target, position: Vector, idle: bool) -> float:
 
 
 @kernel
-def _newton_step(target: Target, bench: Bench, count: int, idle: bool) -> bool:
-    """Fit a quadratic about the mean by differences, and move the mean to its peak."""
+def _newton_step(target: Target, bench: Bench, count: int, idle: bool, level: float) -> float:
+    """Fit a quadratic about the mean by differences, and move the mean to its peak. Returns the expected rise.
+
+    Where it has no peak, each coordinate goes uphill by the size of its own curvature. NaN says that this failed too.
+    """
     probe, chosen, root = bench.probe, bench.chosen, bench.root
     mean, step, above, slope = bench.rows[_MEAN], bench.rows[_STEP], bench.rows[_ABOVE], bench.rows[_SLOPE]
-    for row in range(count):
-        probe[chosen[row]] = mean[row]
-    level = _height(target, probe, idle)
     for row in range(count):
         probe[chosen[row]] = mean[row] - step[row]
         below = _height(target, probe, idle)
@@ -132,36 +135,56 @@ def _newton_step(target: Target, bench: Bench, count: int, idle: bool) -> bool:
         probe[chosen[row]] = mean[row]
     for row in range(count):
         step[row] = abs(root[row, row]) ** -0.5
+        if not 0.0 < step[row] < math.inf:
+            return math.nan
     if not _factorised(root, count):
-        return False
+        _set_widths(root, count, step)
+    rise = 0.0
     for row in range(count):
         for earlier in range(row):
             slope[row] -= root[row, earlier] * slope[earlier]
         slope[row] /= root[row, row]
+        rise += 0.5 * slope[row] ** 2
     _solve_transposed(root, count, slope)
     for row in range(count):
+        bench.rows[_LAST, row] = mean[row]
         mean[row] += slope[row]
-    return True
+    return rise
+
+
+@kernel
+def _set_widths(root: Matrix, count: int, widths: Vector) -> None:
+    for row in range(count):
+        for column in range(row + 1):
+            root[row, column] = (row == column) / widths[row]
 
 
 @kernel
 def _fit_gaussian(
-    target: Target, sites: Sites, position: Vector, moved: Integers, bench: Bench, count: int
+    target: Target, sites: Sites, position: Vector, moved: Integers, bench: Bench, count: int, followed: bool
 ) -> None:
     """It does not look at the chosen coefficients' own values, so the reverse move finds the same one."""
     copy(position, bench.probe)
-    idle = True  # Then the prior alone will do, and costs no call.
+    idle = not followed  # Then the prior alone will do, and costs no call.
     for site in moved:
         idle &= site < 0 or _value(position, sites.coordinates[site]) == sites.idle[site]
+    chosen, mean, step, highest = bench.chosen, bench.rows[_MEAN], bench.rows[_STEP], -math.inf
     for row in range(count):
-        index = bench.chosen[row]
-        bench.rows[_MEAN, row], bench.rows[_STEP, row] = sites.centre[index], 0.1 * sites.unit[index]
-    for _ in range(sites.iterations):
-        if not _newton_step(target, bench, count, idle):
+        mean[row], step[row] = sites.centre[chosen[row]], 0.1 * sites.unit[chosen[row]]
+    for _ in range(_FOLLOWERS_ITERATIONS if followed else sites.iterations):
+        for row in range(count):
+            bench.probe[chosen[row]] = mean[row]
+        level = _height(target, bench.probe, idle)
+        if level < highest:  # The step went too far.
             for row in range(count):
-                bench.rows[_MEAN, row] = sites.centre[bench.chosen[row]]
-                for column in range(row + 1):
-                    bench.root[row, column] = (row == column) / sites.unit[bench.chosen[row]]
+                mean[row] = 0.75 * bench.rows[_LAST, row] + 0.25 * mean[row]
+            continue
+        rise, highest = _newton_step(target, bench, count, idle, level), level
+        if math.isnan(rise):
+            for row in range(count):
+                mean[row], step[row] = sites.centre[chosen[row]], sites.unit[chosen[row]]
+            _set_widths(bench.root, count, step)
+        if not rise > 0.5:
             return
 
 
@@ -177,8 +200,24 @@ def _log_gaussian(position: Vector, bench: Bench, count: int) -> float:
 
 
 @kernel
+def _count_followers(sites: Sites, stream: Stream) -> int:
+    """Mostly none. Otherwise 1, 2, 4 and so on up to all, where each of those sizes gets as many calls."""
+    most = min(sites.shared.size, _MOST_FOLLOWERS)
+    if most == 0:
+        return 0
+    count = min(most, 1 << integer(stream, 1 + math.ceil(math.log2(most))))
+    return count if uniform(stream) * (count + 1) * (count + 2) < sites.following else 0
+
+
+@kernel
 def _redraw(
-    target: Target, sites: Sites, position: Vector, moved: Integers, bench: Bench, stream: Stream
+    target: Target,
+    sites: Sites,
+    position: Vector,
+    moved: Integers,
+    followers: int,
+    bench: Bench,
+    stream: Stream,
 ) -> float:
     """Redraw the coefficients of the `moved` sites in `bench.trial`, and return the log correction."""
     count = 0
@@ -187,13 +226,16 @@ def _redraw(
             index = sites.partners[site, slot]
             for earlier in range(count):
                 index = -1 if bench.chosen[earlier] == index else index
-            if index >= 0 and count < bench.chosen.size:
+            if index >= 0 and count < 2 * MOST_PARTNERS:
                 bench.chosen[count], count = index, count + 1
+    start = integer(stream, sites.shared.size) if followers else 0
+    for step in range(followers):
+        bench.chosen[count], count = sites.shared[(start + step) % sites.shared.size], count + 1
     if count == 0:
         return 0.0
-    _fit_gaussian(target, sites, position, moved, bench, count)
+    _fit_gaussian(target, sites, position, moved, bench, count, followers > 0)
     backwards, noise = _log_gaussian(position, bench, count), bench.rows[_SLOPE]
-    _fit_gaussian(target, sites, bench.trial, moved, bench, count)
+    _fit_gaussian(target, sites, bench.trial, moved, bench, count, followers > 0)
     for row in range(count):
         noise[row] = normal(stream)
     _solve_transposed(bench.root, count, noise)
@@ -318,17 +360,24 @@ def _propose(
     """Change `bench.trial`, and return the log correction. It is -inf if there is nothing to try."""
     trial, one, other = bench.trial, sites.coordinates[first], sites.coordinates[second]
     gap = _value(position, other) - _value(position, one)
-    if move == RENAME:
-        return 0.0 if _rename(sites, first, trial, stream) else -math.inf
-    if move == BALANCE:
-        return 0.0 if sites.coordinates.size > 1 and _balance(sites, first, trial, stream) else -math.inf
+    followers = 0 if move == REFRESH else _count_followers(sites, stream)
+    if move in (RENAME, BALANCE):
+        if move == RENAME:
+            possible = _rename(sites, first, trial, stream)
+        else:
+            possible = sites.coordinates.size > 1 and _balance(sites, first, trial, stream)
+        return (
+            _redraw(target, sites, position, bench.pair[:0], followers, bench, stream)
+            if possible
+            else -math.inf
+        )
     if move == LEAP:
         moved = sites.leaps[integer(stream, len(sites.leaps))]
         for site in moved:
             if site >= 0:
                 index = sites.coordinates[site]
                 trial[index] += sites.ranges[site, 0] + sites.ranges[site, 1] - 2.0 * _value(position, index)
-        return _redraw(target, sites, position, moved, bench, stream)
+        return _redraw(target, sites, position, moved, followers, bench, stream)
     if move == STEP:
         index = sites.partners[first, integer(stream, MOST_PARTNERS)]
         if index < 0:
@@ -354,7 +403,7 @@ def _propose(
             return -math.inf
     if move != CARRY:
         bench.pair[0], bench.pair[1] = first, -1 if move <= TOGGLE else second
-        return correction + _redraw(target, sites, position, bench.pair, bench, stream)
+        return correction + _redraw(target, sites, position, bench.pair, followers, bench, stream)
     sign = 1.0 if uniform(stream) < 0.75 else -1.0  # Predictors may be alike, or opposed.
     for slot in range(MOST_PARTNERS):
         one, other = sites.partners[first, slot], sites.partners[second, slot]
