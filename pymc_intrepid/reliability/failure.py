@@ -263,7 +263,7 @@ def _estimate(
             logging.getLogger("pymc").info(f"The analysis goes on without an emulator, because {reason}.")
     reserve = min(_CALLS_FOR_MODES * system.point_price, system.left // 15)
     cheap = _is_cheap(system.inputs.density, source.density)
-    return estimate_in_stages(system, target, reserve, rng, cheap=cheap, sharing=not inherited), system
+    return estimate_in_stages(system, target, reserve, rng, cheap=cheap, inherited=bool(inherited)), system
 
 
 def _analyse(

@@ -43,6 +43,21 @@ class Mixture:
     def log_density(self, points: Matrix) -> Vector:
         return mixture_at(self.atlas, points)[0]
 
+    def oriented(self) -> "Mixture":
+        """The same distribution, with each axis pointing the same way on every processor.
+
+        Rounding decides the sign of an eigenvector, and with it the draws that a resumed run asks its log for.
+        """
+        return Mixture(list(map(_oriented, self.charts)), self.weights)
+
+
+def _oriented(chart: Chart) -> Chart:
+    if not chart.dense:
+        return chart
+    # No axis of a symmetric shape is at right angles to this.
+    oblique = np.exp(np.linspace(0, 1, chart.centre.size))
+    return replace(chart, axes=np.copysign(1, chart.axes @ oblique)[:, None] * chart.axes)
+
 
 def defensive_chart(dimension: int, spread: float = 1.0) -> Chart:
     return Chart(np.zeros(dimension), np.full(dimension, spread), _DEFENSIVE_FREEDOM)

@@ -79,10 +79,16 @@ class NoFailureDrawnError(ValueError):
 
 
 class Schedule:
-    """`reserve` calls are left for describing the failures afterwards."""
+    """`reserve` calls are left for describing the failures afterwards.
 
-    def __init__(self, system: System, target: float, reserve: int, rng: np.random.Generator) -> None:
+    A `portable` schedule asks for the same points on every processor, but for their last digits.
+    """
+
+    def __init__(
+        self, system: System, target: float, reserve: int, rng: np.random.Generator, *, portable: bool = False
+    ) -> None:
         self.system, self.target, self.reserve, self.rng = system, target, reserve, rng
+        self.portable = portable
         self.dimension = system.inputs.dimension
         self.size = whole_chains(np.clip(self._left / (28 * system.step_price), 30, POPULATION))
         self.design = DesignPoints(np.empty((0, self.dimension)))
@@ -275,6 +281,7 @@ class Schedule:
         size, stop = 400 + 4 * self.dimension, system.calls + self._left // 2
         for turn in range(_MOST_TRIALS):
             mixture = fit_mixture(samples, design, direction)
+            mixture = mixture.oriented() if self.portable else mixture
             atlas = mixture.atlas
             trial = importance_sample(
                 system, atlas, self._points(0.2, size), design.log_probability, self.rng

@@ -22,12 +22,15 @@ _UNREACHED_SHARE = (
 
 
 def estimate_in_stages(
-    system: System, target: float, reserve: int, rng: np.random.Generator, *, cheap: bool, sharing: bool
+    system: System, target: float, reserve: int, rng: np.random.Generator, *, cheap: bool, inherited: bool
 ) -> Estimate:
-    """Estimate the probability, and leave `reserve` calls. Unless `sharing`, the first stage may spend all the rest."""
+    """Estimate the probability, and leave `reserve` calls.
+
+    An `inherited` log holds a first stage that may have spent all the rest, at points that rounding helped to choose.
+    """
     kept = (system.left - _USUAL_FIRST_STAGE) * 2 // 3
-    kept = kept if cheap or (sharing and kept - reserve >= fewest_calls(system)) else 0
-    schedule = Schedule(system, target, max(reserve, kept), rng)
+    kept = kept if cheap or (not inherited and kept - reserve >= fewest_calls(system)) else 0
+    schedule = Schedule(system, target, max(reserve, kept), rng, portable=not inherited)
     try:
         first = schedule.run()
     except NoFailureDrawnError:

@@ -5,11 +5,14 @@ import re
 import shutil
 import warnings
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import pymc_intrepid as intrepid
+from pymc_intrepid.reliability import schedule
+from pymc_intrepid.reliability.importance import Mixture
 from pymc_intrepid.runner import format1
 from pymc_intrepid.runner.call_log import CallLog
 from pymc_intrepid.runner.checkpoint import FORMAT, read_sections
@@ -127,7 +130,23 @@ def resumed_failure(folder, **options):
 
 
 @pytest.fixture
-def rounded_as_here(tmp_path, monkeypatch):
+def axes_as_written(monkeypatch):
+    """Earlier versions let rounding decide which way a chart's axes point. These ways are the samples' processor's."""
+    fit, oriented = schedule.fit_mixture, Mixture.oriented
+
+    def fit_as_written(samples, *others):
+        mixture = oriented(fit(samples, *others))
+        charts = list(mixture.charts)
+        first = next(index for index, chart in enumerate(charts) if chart.dense)
+        if len(samples) > 1:
+            charts[first] = replace(charts[first], axes=charts[first].axes * [[-1], [1]])
+        return Mixture(charts, mixture.weights)
+
+    monkeypatch.setattr(schedule, "fit_mixture", fit_as_written)
+
+
+@pytest.fixture
+def rounded_as_here(tmp_path, monkeypatch, axes_as_written):
     """Format 1 knows a position by a digest of every bit, so its samples answer only the processor that wrote them.
 
     This checks that today's run meets the saved values in their order, and then files them as this processor would.
@@ -138,6 +157,7 @@ def rounded_as_here(tmp_path, monkeypatch):
         patch.setattr(
             "pymc_intrepid.reliability.failure.require_repeatable", lambda *_, **__: None
         )  # As in old runs.
+        patch.setattr(Mixture, "oriented", lambda mixture: mixture)
         resumed_failure(tmp_path / "afresh", emulate=False)
     here = list({call.position.tobytes(): call for call in calls}.values())
 
@@ -154,7 +174,7 @@ def rounded_as_here(tmp_path, monkeypatch):
 
 @every_format
 def test_a_finished_failure_run_gives_its_answer_with_no_calls_but_checks(
-    version, copy_of, simulator, request
+    version, copy_of, simulator, request, axes_as_written
 ):
     folder = copy_of(version, "failure")
     if version == 1:
@@ -165,6 +185,15 @@ def test_a_finished_failure_run_gives_its_answer_with_no_calls_but_checks(
         answer = json.loads((FORMATS / str(version) / "answers.json").read_text())["failure"]
         assert answer == pytest.approx({"probability": result.probability, "calls": result.calls})
         assert simulator.calls <= most_checks and "earlier version" not in said
+
+
+def test_a_failure_run_repeats_no_call_where_eigenvectors_have_other_signs(tmp_path, simulator, monkeypatch):
+    first, _ = resumed_failure(tmp_path, emulate=False)
+    eigh = np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: (eigh(matrix)[0], -eigh(matrix)[1]))
+    simulator.reset()
+    again, _ = resumed_failure(tmp_path, emulate=False)
+    assert again.probability == pytest.approx(first.probability) and simulator.calls <= 18
 
 
 @pytest.mark.parametrize("name", ["failure_unfinished", "failure_under_a_posterior"])
