@@ -256,7 +256,8 @@ class Chain:
             return None
         scene = Scene(landscape, self.plan, self.position)
         if not isinstance(cursor, GibbsCursor):
-            values = cursor.walker.values
+            # The charts are of the copy in which the walker stands.
+            values, scene.position = cursor.walker.values, cursor.walker.position
             self.diagnostics.see(
                 cursor.modes[cursor.shares.argmax()], values[LOGP] - values[LOG_MIXTURE], scene
             )

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_intrepid.arrays import Integers, Matrix, Vector
 from pymc_intrepid.gibbs.plan import conditional
 from pymc_intrepid.gibbs.rounds import GibbsWarmup
+from pymc_intrepid.kernels.atlas import mixture_at
 from pymc_intrepid.kernels.loop import HAMILTONIAN
 from pymc_intrepid.kernels.target import NO_LIMIT
 from pymc_intrepid.landscape import Landscape
@@ -19,10 +20,11 @@ from pymc_intrepid.warmup.failures import chart_draws, lost_nearby
 from pymc_intrepid.warmup.mixing import modes_at
 from pymc_intrepid.warmup.options import OPTIONS
 from pymc_intrepid.warmup.rounds import Warmup
+from pymc_intrepid.warmup.scouts import lone_scout
 
-# Draws in a row beyond the charts that are more than a visit to a tail or a side branch.
-# Trajectories go far down a funnel's neck and come back by themselves, so a chain that relies on them gets longer.
-_LONG_STRAY, _LONG_STRAY_WITH_TRAJECTORIES = 15, 100
+# Draws in a row beyond the charts that are cause for a warning. A chain comes back from a known mode's tail by itself,
+# so there it gets longer.
+_LONG_STRAY, _LONG_STAY_IN_A_TAIL = 15, 100
 # Entries into a mode, as a share of what independent draws would make, below which its weight is in doubt.
 _RARE_ENTRIES = 0.08
 _ENOUGH_ENTRIES = 40
@@ -136,6 +138,10 @@ def _more_transitions(scene: Scene | None) -> str:
     if scene is None or scene.plan is None:
         return ""
     return f"Sample again with `transitions={_rounded_up(20 * scene.plan.transitions)}`."
+
+
+def _has_a_budget(landscape: Landscape) -> bool:
+    return landscape.left < NO_LIMIT // 2
 
 
 def _rounded_up(number: float) -> int:
@@ -254,7 +260,7 @@ class Diagnostics:
         return messages
 
     def _longer_search(self, landscape: Landscape | None) -> str:
-        if landscape is not None and landscape.left < NO_LIMIT // 2:
+        if landscape is not None and _has_a_budget(landscape):
             return "Raise `max_calls`, and start afresh: extending a run does not repeat its search."
         return f"Sample again with `scouts={_rounded_up(max(_FEWEST_ADVISED_SCOUTS, 2 * self.scouts))}`."
 
@@ -273,20 +279,27 @@ class Diagnostics:
             details["variables"] = details.get("variables") or "the parameters"
             self.unsent.append(f"{finding} {template.format(**details)} {remedy or usual_remedy}")
 
-    def see(self, mode: int, log_ratio: float, scene: Scene) -> None:
-        """Count a draw, given its mode and its log target - log mixture."""
+    def see(self, mode: int, log_ratio: float, scene: Scene, *, emulated: bool = False) -> None:
+        """Count a draw, given its mode and its log target - log mixture, or else the emulator's error there."""
         self.draws += 1
         if mode != self.mode:
             self.entries[mode] += 1
             self.mode = mode
         self.stray_draws = self.stray_draws + 1 if log_ratio > self.stray_level else 0
-        if self.stray_draws >= _LONG_STRAY and self.stray_draws == self._patience(scene):
+        if self.stray_draws == _LONG_STAY_IN_A_TAIL or (
+            self.stray_draws == _LONG_STRAY and not self._in_a_tail(scene, may_climb=not emulated)
+        ):
             self.warn("stray", self._longer_search(scene.landscape), variables=scene.straying())
 
-    def _patience(self, scene: Scene) -> int:
-        lone = self.modes == 1 and scene.landscape.target.gradient
-        mostly_trajectories = scene.plan is not None and scene.plan.shares[HAMILTONIAN] > 0.5
-        return _LONG_STRAY_WITH_TRAJECTORIES if lone or mostly_trajectories else _LONG_STRAY
+    def _in_a_tail(self, scene: Scene, *, may_climb: bool) -> bool:
+        """Whether a climb leads back to the charts. None leads out of a funnel's neck, which trajectories visit."""
+        landscape, plan, position = scene.landscape, scene.plan, scene.position
+        if (self.modes == 1 and landscape.target.gradient) or (plan and plan.shares[HAMILTONIAN] > 0.5):
+            return True
+        if plan is None or _has_a_budget(landscape) or not may_climb:
+            return False
+        top = lone_scout(landscape, position, landscape(position[None])[0], OPTIONS.climb_tolerance[1])
+        return bool(top.logps[0] - mixture_at(plan.atlas, top.positions)[0][0] <= self.stray_level)
 
     def review(self, calls: int, nans: int, planned_draws: int | None, scene: Scene | None = None) -> None:
         """`calls` and `nans` are counted from the end of tuning."""

@@ -117,18 +117,21 @@ def test_no_room_for_modes_that_hold_next_to_nothing_is_no_alarm(monkeypatch):
     assert len(chain.warmup.search.modes) == 12 and not chain.diagnostics.raised
 
 
-def test_a_visit_to_a_tail_that_trajectories_end_by_themselves_is_no_alarm():
-    landscape = gaussians(CENTRES)
-    plan = tuned(landscape).plan
-    for move, stay, raised in [
-        ("hamiltonian", 50, []),
-        ("hamiltonian", 100, ["stray"]),
-        ("sweep", 50, ["stray"]),
+def test_a_short_visit_to_a_tail_is_no_alarm_and_one_to_another_mode_is():
+    chain = tuned(gaussians(CENTRES))
+    landscape, level = gaussians([*CENTRES, [0, -4, 0]]), chain.diagnostics.stray_level
+    tail, other_mode = [-3, 0.6, 1], [0, -3.7, 0]
+    for move, position, stay, raised in [
+        ("hamiltonian", other_mode, 50, []),
+        ("hamiltonian", other_mode, 100, ["stray"]),
+        ("sweep", other_mode, 15, ["stray"]),
+        ("sweep", tail, 50, []),
+        ("sweep", tail, 100, ["stray"]),
     ]:
-        diagnostics = Diagnostics(modes=2, stray_level=0.0)
-        scene = Scene(landscape, replace(plan, shares=shares_of(**{move: 1.0})), np.zeros(3))
+        diagnostics = Diagnostics(modes=2, stray_level=level)
+        scene = Scene(landscape, replace(chain.plan, shares=shares_of(**{move: 1.0})), np.array(position))
         for _ in range(stay):
-            diagnostics.see(0, 1.0, scene)
+            diagnostics.see(0, level + 1, scene)
         assert diagnostics.raised == raised
 
 

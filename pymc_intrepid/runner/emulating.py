@@ -236,7 +236,7 @@ class Sampler:
         spent = np.diff(np.linspace(0, calls, len(positions) + 1).round()).astype(int)
         for row, mode in enumerate(modes_at(chain.plan, positions).tolist()):
             chain.logp, chain.draws = float(logps[row]), chain.draws + 1
-            chain.diagnostics.see(mode, errors[row], scene)
+            chain.diagnostics.see(mode, errors[row], scene, emulated=True)
             rows.append(chain.stats(spent[row], proposal.tally * (row == 0)) | {"diverging": False})
         chain.position = positions[-1].copy()
         chain.diagnostics.review(chain.calls - chain.tuning_calls, 0, None, scene)

@@ -101,9 +101,14 @@ def climb(
 
 def rough_log_mass(landscape: Landscape, position: Vector, logp: float) -> float:
     """The density at a point times the widths there."""
+    return float(lone_scout(landscape, position, logp, np.inf).log_masses[0])
+
+
+def lone_scout(landscape: Landscape, position: Vector, logp: float, tolerance: float) -> Findings:
+    """It has a fixed stream, and so disturbs no chain's."""
     streams, allowance = np.ones((1, 4), np.uint64), 100 * landscape.dimension
-    scout = _Scouts(position[None], np.array([logp]), np.zeros(1, np.int64), streams, np.full(1, np.inf))
-    return float(_climb(landscape, (scout, allowance)).log_masses[0])
+    scout = _Scouts(position[None], np.array([logp]), np.zeros(1, np.int64), streams, np.full(1, tolerance))
+    return _climb(landscape, (scout, allowance))
 
 
 def _climb(landscape: Landscape, group: tuple[_Scouts, int]) -> Findings:
