@@ -83,18 +83,22 @@ def sampled(simulate, truth, lower, upper, max_calls):
     return idata.posterior["p"].values, json.loads(idata.sample_stats.attrs["intrepid_warnings"])
 
 
+@pytest.mark.parametrize("max_calls", [1500, 3000])
 @pytest.mark.parametrize("name", RUGGED)
-def test_the_peak_of_an_oscillating_simulator_is_found(name):
-    """So many data leave the posterior nearly normal about the least squares."""
+def test_the_peak_of_an_oscillating_simulator_is_found(name, max_calls):
+    """So many data leave the posterior nearly normal about the least squares.
+
+    The smaller budget buys about 40 climbs. Chance decides whether the four that vouch for the search reach the peak.
+    """
     simulate, truth, *_ = RUGGED[name]
     fit = optimize.least_squares(lambda p: simulate(p) - simulate(truth) - NOISE, truth)
     widths = fit.fun.std() * np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac)))
-    draws, said = sampled(*RUGGED[name], max_calls=1500)
+    draws, said = sampled(*RUGGED[name], max_calls=max_calls)
     standard = (draws - fit.x) / widths
     error = 1 / np.sqrt(draws[..., 0].size / 4)  # If a quarter of the draws are effective.
     assert standard.mean(axis=(0, 1)) == pytest.approx(0, abs=4.5 * error)
     assert standard.std(axis=(0, 1)) == pytest.approx(1, abs=4.5 * error)
-    assert not said
+    assert all(max_calls == 1500 and "too short a search" in warning for warning in said)
 
 
 def test_two_frequencies_that_the_times_cannot_tell_apart_share_the_draws():
