@@ -29,21 +29,22 @@ def as_scripts(monkeypatch, tmp_path):
 
 @pytest.fixture
 def printed_by(monkeypatch, capsys):
-    """Runs an example on two short chains. PyMC's own samplers, which are not on trial, get very few draws."""
+    """Runs an example, by default on two short chains. PyMC's own samplers are not on trial, and get very few draws."""
     whole_sample = pm.sample
 
-    def brief_sample(**options):
-        ours = isinstance(options.get("step"), IntrepidMetropolis)
-        return whole_sample(**options | {"chains": 2, "cores": 1, "tune": 5, "draws": 300 if ours else 10})
+    def run(name, *arguments, chains=2, draws=300):
+        def brief_sample(**options):
+            ours = isinstance(options.get("step"), IntrepidMetropolis)
+            size = {"chains": chains, "cores": 1, "tune": 5, "draws": draws if ours else 10}
+            return whole_sample(**options | size)
 
-    def run(name, *arguments):
+        monkeypatch.setattr(pm, "sample", brief_sample)
+        monkeypatch.setitem(importlib.import_module("comparison").RUN, "chains", chains)
         monkeypatch.setattr("sys.argv", [name, *arguments])
         importlib.import_module(name).main()
         plt.close("all")
         return capsys.readouterr().out
 
-    monkeypatch.setattr(pm, "sample", brief_sample)
-    monkeypatch.setitem(importlib.import_module("comparison").RUN, "chains", 2)
     return run
 
 
@@ -59,10 +60,10 @@ def mode_counts(text):
     ("name", "modes"), [("frame", 2), ("aliased_period", 3), ("mixture", 1), ("sensor_network", None)]
 )
 def test_an_example_gives_each_region_its_true_share_and_saves_its_figure(name, modes, printed_by):
-    text = printed_by(name)
+    text = printed_by(name, chains=4, draws=1000)  # As the examples are written.
     truth, (r_hat, ess, *shares) = figures_after("truth", text), figures_after("IntrepidMetropolis", text)
-    assert r_hat < 1.05 and ess > 100
-    assert (abs(shares - truth) < 4.5 * np.sqrt(truth * (1 - truth) / min(ess, 600)) + 0.002).all()
+    assert r_hat < 1.02 and ess > 4000 / 6
+    assert (abs(shares - truth) < 4.5 * np.sqrt(truth * (1 - truth) / min(ess, 4000)) + 0.002).all()
     assert modes is None or mode_counts(text) == [modes]
     assert "\nNUTS " in text and plt.imread(f"output/{name}.png").std() > 0.05
 
