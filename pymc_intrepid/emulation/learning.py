@@ -160,8 +160,9 @@ class Learner:
                 break
             shares.append(self._round(chain, landscape, missed, size))
             _log.debug("Round %d: %d calls, %.2f effective draws for each", turn, self.real.calls, self.share)
-            # A peak that has only now been found takes a round to learn.
-            hopeless = turn >= _FIRST_ROUNDS + any(x.arrived for x in self.peaks.heavy)
+            # A smooth peak can be learnt, though it may take all the rounds that are left.
+            learnable = self.peaks.smooth and any(x.arrived for x in self.peaks.heavy)
+            hopeless = turn >= _FIRST_ROUNDS and not learnable
             if hopeless and max(shares) < _HOPELESS * (turn - 1) and self.budget - self.real.calls >= fewest:
                 break
         misjudged = bool(self._misjudged(landscape, OPTIONS.stray_margin))

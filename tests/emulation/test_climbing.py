@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize
 
 import pymc_intrepid as intrepid
+from pymc_intrepid.emulation.learning import Learner
 from pymc_intrepid.emulation.linearisation import Linearisation
 from pymc_intrepid.emulation.peaks import Peaks
 from pymc_intrepid.runner.calls import LIKELIHOOD, Payer
@@ -88,7 +89,7 @@ def sampled(simulate, truth, lower, upper, max_calls):
 def test_the_peak_of_an_oscillating_simulator_is_found(name, max_calls):
     """So many data leave the posterior nearly normal about the least squares.
 
-    The smaller budget buys about 40 climbs. Chance decides whether the four that vouch for the search reach the peak.
+    On the ripple the smaller budget buys about 40 climbs, and chance decides whether enough reach the peak.
     """
     simulate, truth, *_ = RUGGED[name]
     fit = optimize.least_squares(lambda p: simulate(p) - simulate(truth) - NOISE, truth)
@@ -98,7 +99,20 @@ def test_the_peak_of_an_oscillating_simulator_is_found(name, max_calls):
     error = 1 / np.sqrt(draws[..., 0].size / 4)  # If a quarter of the draws are effective.
     assert standard.mean(axis=(0, 1)) == pytest.approx(0, abs=4.5 * error)
     assert standard.std(axis=(0, 1)) == pytest.approx(1, abs=4.5 * error)
-    assert all(max_calls == 1500 and "too short a search" in warning for warning in said)
+    may_warn = (name, max_calls) == ("a ripple on a trend", 1500)
+    assert all(may_warn and "too short a search" in warning for warning in said)
+
+
+def test_a_smooth_peak_that_takes_several_rounds_to_learn_keeps_its_emulator(monkeypatch):
+    shares, judged = [], Learner._judged
+
+    def slow_to_learn(learner, *draws):
+        shares.append(judged(learner, *draws) * (len(shares) >= 4))
+        return shares[-1]
+
+    monkeypatch.setattr(Learner, "_judged", slow_to_learn)
+    draws, _ = sampled(*RUGGED["an echo"], max_calls=1500)
+    assert max(shares) > 0.5 and draws[..., 0].size > 500
 
 
 def test_two_frequencies_that_the_times_cannot_tell_apart_share_the_draws():
