@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from pymc_intrepid.approximation.fitting import principal_axes
 from pymc_intrepid.arrays import Integers, Matrix, Vector
@@ -15,6 +16,7 @@ MOST_FEATURES = 20
 _TUNED_RUNS, _TUNED_OUTPUTS, _GROWTH = 220, 6, 1.4
 _NO_WARP = 1e3  # In spreads. So wide a warp is a straight line.
 _LENGTHS, _VARIANCES, _NOISES = (0.03, 300.0), (1e-2, 1e4), (1e-9, 0.3)
+_JITTER = 1e-9
 
 
 class NotEmulableError(Exception):
@@ -90,7 +92,12 @@ def _process(kernel: Any, features: Matrix, values: Matrix, *, tune: bool) -> tu
     ridge = np.diag([0.0, *[0.1] * features.shape[1]])
     plane = np.linalg.solve(design.T @ design + ridge, design.T @ values)
     spreads = (values - design @ plane).std(axis=0) + 1e-6 * values.std(axis=0) + 1e-100
-    process = GaussianProcessRegressor(kernel, alpha=1e-9, optimizer="fmin_l_bfgs_b" if tune else None)
+    process = GaussianProcessRegressor(kernel, alpha=_JITTER, optimizer="fmin_l_bfgs_b" if tune else None)
+    if not tune:
+        # Generalised least squares, so that runs which crowd at a peak count as few. Otherwise the plane would
+        # repeat that peak's outputs where there are no runs, and invent a mode there.
+        weighted = cho_solve(cho_factor(kernel(features) + _JITTER * np.eye(len(features))), design)
+        plane += np.linalg.solve(weighted.T @ design + ridge, weighted.T @ (values - design @ plane))
     with warnings.catch_warnings(action="ignore"):  # Of hyperparameters at their bounds.
         return process.fit(features, (values - design @ plane) / spreads), plane, spreads
 
