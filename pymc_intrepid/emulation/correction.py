@@ -72,7 +72,9 @@ def corrected(proposal: Proposal, logps: Vector, rng: np.random.Generator) -> In
     weights = softmax(logps[:-1] - np.maximum(proposal.emulated[:-1], -1e300))
     edges = np.cumsum(weights)
     start = edges[proposal.own] - weights[proposal.own] * rng.random()
-    places = np.minimum(np.searchsorted(edges, (start + np.arange(1, count) / count) % 1), count - 1)
+    # The half turn comes last. A whole one would lay the next path through a neighbour of the current draw again.
+    turns = np.roll(np.arange(1, count), -(count // 2)) / count
+    places = np.minimum(np.searchsorted(edges, (start + turns) % 1), count - 1)
     places = np.where(weights[places] > 0, places, proposal.own)  # Only rounding can lead to an empty arc.
     last = places[-1] if places.size else proposal.own
     ratios = logps - proposal.log_wide

@@ -35,6 +35,18 @@ def test_each_place_in_a_round_is_an_exact_draw(fault):
     assert all(is_invariant(start, end, fresh) for end in np.swapaxes(rounds, 0, 1)) == (fault == "none")
 
 
+@pytest.mark.parametrize("count", [2, 7, 32])
+def test_a_round_on_a_right_emulator_visits_its_path_and_ends_far_from_where_it_began(count):
+    """Otherwise every path would pass by one place, however often the chain is stuck there."""
+    emulated, rng = gaussians(CENTRES, 0.7, [0.7, 0.3], 1.2), np.random.default_rng(0)
+    plan = Plan.within(Chart(np.zeros(3), np.ones(3), 8.0), shares_of(sweep=1))
+    for _ in range(20):
+        proposal = propose(emulated, plan, CENTRES[0], count, rng)
+        places = corrected(proposal, np.append(proposal.emulated[:-1], -np.inf), rng)
+        assert set(places) == set(range(count)) - {proposal.own}
+        assert abs(places[-1] - proposal.own) >= count // 2
+
+
 def test_a_systematic_sample_has_its_size_and_its_chances():
     rng = np.random.default_rng(0)
     chances = inclusion_probabilities(rng.lognormal(0, 2, 30), 8)
