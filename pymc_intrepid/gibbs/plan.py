@@ -127,6 +127,7 @@ def bound_sites(landscape: Landscape, plan: SitePlan, scales: Vector, part: Part
         plan.iterations,
         plan.leaps,
         shared,
+        landscape.unit.copy(),
         _FOLLOWING,
     )
 

@@ -81,6 +81,19 @@ def test_continuous_variables_follow_the_integers_that_they_offset(response, sha
     assert not idata.sample_stats["intrepid_warnings"].any()
 
 
+@pytest.mark.parametrize("response", [np.square, lambda gap: 3 * abs(gap)])
+def test_so_they_do_where_they_have_two_peaks_for_each_count(response):
+    """At a count of 3 the prior's centre is the floor of the valley between those."""
+    with pm.Model() as model:
+        count = pm.Bernoulli("g", 0.35, shape=10).sum()
+        pm.Normal("y", response(pm.Normal("x", 0, 2) + count - 3), 0.1, observed=9.0)
+    counts = np.arange(11)
+    masses = stats.binom.pmf(counts, 10, 0.35) * stats.norm.pdf([6 - counts, -counts], 0, 2).sum(axis=0)
+    idata = sample(model)
+    assert_mean(idata.posterior["g"].values.sum(axis=-1) == 3, masses[3] / masses.sum(), least_ess=50)
+    assert not idata.sample_stats["intrepid_warnings"].any()
+
+
 def exactly(holds):
     pm.Potential("rule", pt.switch(holds, 0.0, -np.inf))
 

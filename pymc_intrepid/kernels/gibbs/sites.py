@@ -51,12 +51,13 @@ class Sites(NamedTuple):
     idle: Vector  # Its value at which they do nothing, or NaN.
     cumulative: Vector  # Probabilities of being picked.
     shares: Vector  # Of the moves.
-    centre: Vector  # By coordinate: where a Gaussian's fit begins,
+    centre: Vector  # By coordinate: about where a Gaussian's fit begins,
     unit: Vector  # and its width if it fails.
     scales: Vector  # By coordinate, of random steps.
     iterations: int  # Of that fit.
     leaps: Integers  # Each row lists sites of two states that are flipped together, padded with -1.
     shared: Integers  # Continuous coordinates that belong to no site, and may follow any.
+    reach: Vector  # By coordinate: how far from the centre their fits may begin.
     following: float  # The calls per move that one step of their fits may take on average.
 
 
@@ -72,7 +73,7 @@ class Bench(NamedTuple):
     pair: Integers
 
 
-_MEAN, _STEP, _ABOVE, _SLOPE, _LAST = range(5)
+_MEAN, _STEP, _ABOVE, _SLOPE, _LAST, _START = range(6)
 
 
 def new_bench(sites: Sites) -> Bench:
@@ -81,7 +82,7 @@ def new_bench(sites: Sites) -> Bench:
     return Bench(
         *vectors,
         np.empty((most, most)),
-        np.empty((5, most)),
+        np.empty((6, most)),
         np.empty(sites.coordinates.size, np.int64),
         np.empty(2, np.int64),
     )
@@ -170,7 +171,7 @@ def _fit_gaussian(
         idle &= site < 0 or _value(position, sites.coordinates[site]) == sites.idle[site]
     chosen, mean, step, highest = bench.chosen, bench.rows[_MEAN], bench.rows[_STEP], -math.inf
     for row in range(count):
-        mean[row], step[row] = sites.centre[chosen[row]], 0.1 * sites.unit[chosen[row]]
+        mean[row], step[row] = bench.rows[_START, row], 0.1 * sites.unit[chosen[row]]
     for _ in range(_FOLLOWERS_ITERATIONS if followed else sites.iterations):
         for row in range(count):
             bench.probe[chosen[row]] = mean[row]
@@ -227,10 +228,15 @@ def _redraw(
             for earlier in range(count):
                 index = -1 if bench.chosen[earlier] == index else index
             if index >= 0 and count < 2 * MOST_PARTNERS:
+                bench.rows[_START, count] = sites.centre[index]
                 bench.chosen[count], count = index, count + 1
-    start = integer(stream, sites.shared.size) if followers else 0
+    first, far = (integer(stream, sites.shared.size), uniform(stream)) if followers else (0, 0.0)
     for step in range(followers):
-        bench.chosen[count], count = sites.shared[(start + step) % sites.shared.size], count + 1
+        # Both fits begin at one random point. A fixed one would meet only one peak, or none from a valley's floor.
+        index = sites.shared[(first + step) % sites.shared.size]
+        spread = sites.unit[index] ** (1.0 - far) * sites.reach[index] ** far
+        bench.rows[_START, count] = sites.centre[index] + spread * normal(stream)
+        bench.chosen[count], count = index, count + 1
     if count == 0:
         return 0.0
     _fit_gaussian(target, sites, position, moved, bench, count, followers > 0)
