@@ -14,6 +14,7 @@ from pymc_intrepid.approximation.overlap import effective_share
 from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.chain import Chain, Settings
 from pymc_intrepid.emulation.climbing import Summit
+from pymc_intrepid.emulation.foresight import far_points, sees_far
 from pymc_intrepid.emulation.linearisation import Linearisation
 from pymc_intrepid.emulation.peaks import Oracle, Peaks
 from pymc_intrepid.emulation.regression import MOST_FEATURES, Emulator, NotEmulableError
@@ -37,17 +38,15 @@ _log = logging.getLogger("pymc_intrepid")
 # Of the budget: for training, and for climbs from the prior if the emulator is far-sighted and if not.
 _LEARNING_SHARE, _SEARCH_SHARES = 0.25, (0.08, 0.3)
 _ROUNDS, _SMALLEST_BATCH, _MOST_STARTS = 6, 16, 256
-# Rounds before the real density is climbed, and after the last for peaks that the emulator has still to learn.
+# Rounds before the real density is climbed, and after the last for peaks that the emulator lacks or invents.
 _FIRST_ROUNDS, _EXTRA_ROUNDS = 2, 2
 _MOST_SHARE = 0.7  # Of the budget. No extra round goes beyond it.
-# An emulator sees far if its squared error there is under this share of the squared change in the outputs.
-_UNEXPLAINED = 0.1
 _MORE_CALLS = "Raise `max_calls`, and start afresh: extending a run does not repeat its search."
 # Effective draws for each call, at points that the emulator was not fitted to.
 _GOOD, _USABLE, _HOPELESS = 0.8, 0.15, 0.02
 # Of a round's calls, those at draws from the emulated posterior, before and after it is good. The rest explore.
 _REFINING_SHARES = 0.7, 0.3
-_CANDIDATES, _OPTIMISM = 1500, 3.0
+_CANDIDATES, _OPTIMISM, _SHAPE_DRAWS = 1500, 3.0, 400
 # An emulated warm-up before the last gets this share of the usual effort.
 _ROUGH = 0.1
 # With no more calls than this, each is worth some milliseconds to make its draw independent of the last.
@@ -152,13 +151,14 @@ class Learner:
             if turn == _FIRST_ROUNDS:
                 for summit in self.peaks.heavy[:1]:
                     self.real.require_repeatable_at(summit.position)
-                self._far_sighted = self._sees_far()
+                self._far_sighted = self._sees_far(chain, landscape)
                 self._search()
             missed = self._misjudged(landscape, OPTIONS.slack)
+            invented = list(self.peaks.unconfirmed(_peaks_of(chain))) if turn >= rounds else []
             affordable = self.peaks.smooth and self.real.calls + size < _MOST_SHARE * self.budget
-            if turn >= rounds + _EXTRA_ROUNDS * bool(missed and affordable):
+            if turn >= rounds + _EXTRA_ROUNDS * bool((missed or invented) and affordable):
                 break
-            shares.append(self._round(chain, landscape, missed, size))
+            shares.append(self._round(chain, landscape, missed, invented, size))
             _log.debug("Round %d: %d calls, %.2f effective draws for each", turn, self.real.calls, self.share)
             # A smooth peak can be learnt, though it may take all the rounds that are left.
             learnable = self.peaks.smooth and any(x.arrived for x in self.peaks.heavy)
@@ -183,13 +183,16 @@ class Learner:
             variables = Scene(self.real, chain.plan, chain.position).all_variables()
             chain.diagnostics.warn("brief", _MORE_CALLS, variables=variables, scouts=self.peaks.climbs)
 
-    def _round(self, chain: Chain, landscape: Landscape, missed: list[Summit], size: int) -> float:
+    def _round(
+        self, chain: Chain, landscape: Landscape, missed: list[Summit], invented: list[Vector], size: int
+    ) -> float:
         """Call the simulator where the emulator or the climbs expect the posterior, and in the gaps."""
         count = max(8, round(size * _REFINING_SHARES[self.share > _GOOD]))
         around = self._about(missed[: count // 4], 3 * count // 4 if missed else 0)
         draws = np.vstack([self._draws(chain, landscape, count - len(around)), around])
         expected = landscape(draws)
-        logps = self._ask(np.vstack([draws, self._unexplored(draws, size - len(draws))]))[: len(draws)]
+        taken = np.vstack([draws, *invented[: size - count]])
+        logps = self._ask(np.vstack([taken, self._unexplored(taken, size - len(taken))]))[: len(draws)]
         new = [summit for summit in self.peaks.heavy if summit not in self._learnt_summits]
         for summit in new:
             self.training.add(summit.position[None], np.array([summit.logp]), [summit.runs])
@@ -213,24 +216,12 @@ class Learner:
         """The real peaks that matter, but whose height the emulator gets wrong by more than the margin."""
         return [x for x in self.peaks.heavy if abs(x.logp - landscape(x.position[None])[0]) > margin]
 
-    def _sees_far(self) -> bool:
-        """Whether the emulator foretells how the outputs change from the best peak to far points of the prior.
-
-        Each coordinate is tried alone too, or a smooth trend in one could hide an oscillation in another.
-        """
+    def _sees_far(self, chain: Chain, landscape: Landscape) -> bool:
         if not (heavy := self.peaks.heavy):
             return False
-        summit, prior = heavy[0], self._prior_points()
-        alone = np.eye(self.real.dimension, dtype=bool)[summit.costly]
-        moved = np.vstack([alone, summit.costly]).repeat(2, axis=0)
-        points = np.where(moved, prior[self.rng.integers(len(prior), size=len(moved))], summit.position)
-        logps, simulations = self.oracle(points)
-        squares = np.zeros((len(points), 2))
-        for row in np.flatnonzero((logps > -np.inf) & (logps < summit.logp - OPTIONS.minor)):
-            squares[row] = self.training.error_and_change(simulations[row], summit.runs)
-        self.training.add(points, logps, simulations)
-        errors, changes = squares.reshape(-1, 2, 2).sum(axis=1).T
-        return bool((errors <= _UNEXPLAINED * changes).all())
+        posterior = self._walked(chain, landscape, _SHAPE_DRAWS, 1)
+        points = far_points(self.real, heavy[0], posterior, self._prior_points())
+        return sees_far(self.training, self.oracle, heavy[0], points)
 
     def _search(self) -> None:
         """Where the emulator sees far, a budget that cannot afford several climbs spends them only on leads."""
@@ -273,15 +264,18 @@ class Learner:
             raise NotEmulableError("the emulated density is nowhere finite") from error
         return chain, landscape
 
+    def _walked(self, chain: Chain, landscape: Landscape, count: int, thinning: int) -> Matrix:
+        assert chain.plan is not None
+        start, transitions = (chain.position, chain.logp), thinning * chain.plan.transitions
+        return walk(
+            landscape, chain.plan, *start, stream_from(self.rng), count, transitions=transitions
+        ).positions
+
     def _draws(self, chain: Chain, landscape: Landscape, count: int) -> Matrix:
         """From the emulated posterior. Light modes get more than their share, since the emulator may underrate them."""
-        assert chain.plan is not None and isinstance(chain.warmup, Warmup)
+        assert isinstance(chain.warmup, Warmup)
         light = [mode.states[-1] for mode in chain.warmup.search.modes[1:]][: count // 4]
-        start, stream = (chain.position, chain.logp), stream_from(self.rng)
-        path = walk(
-            landscape, chain.plan, *start, stream, count - len(light), transitions=2 * chain.plan.transitions
-        )
-        return np.vstack([path.positions, *light])
+        return np.vstack([self._walked(chain, landscape, count - len(light), 2), *light])
 
     def _unexplored(self, taken: Matrix, count: int) -> Matrix:
         """Where the outputs could, within the emulator's doubt, be like those of the best run, though it says not."""
@@ -315,13 +309,11 @@ class Learner:
         assert chain.plan is not None
         if self.budget <= _PRECIOUS and not self.settings.transitions:
             chain.plan = replace(chain.plan, transitions=3 * chain.plan.transitions)
-        start, stream = (chain.position, chain.logp), stream_from(self.rng)
-        starts = walk(
-            landscape, chain.plan, *start, stream, 8, transitions=4 * chain.plan.transitions
-        ).positions
+        starts = self._walked(chain, landscape, 8, 4)
         logps = self.oracle(starts)[0]
         errors = logps - landscape(starts)
-        # A start where the emulator is far too hopeful would be no draw of the real posterior.
-        if not (kept := errors > max(errors.max() - OPTIONS.minor, -1e300)).any():
-            raise NotEmulableError("the simulator fails wherever its emulator expects the posterior")
+        # A start is no draw of the real posterior if the emulator is far more hopeful there than at these.
+        at_the_peak = [x.logp - landscape(x.position[None])[0] for x in self.peaks.heavy[:1]]
+        if not (kept := errors > max(*errors, *at_the_peak, -1e300) - OPTIONS.minor).any():
+            raise NotEmulableError("the real density is negligible wherever it expects the posterior")
         return Learnt(self.training.emulators, chain, starts[kept], logps[kept])

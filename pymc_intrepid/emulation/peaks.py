@@ -1,6 +1,6 @@
 """The real density's peaks, as far as climbs have found them. No emulator can mislead these."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,9 +71,13 @@ class Peaks:
         offset = wrapped(position - summit.position, self._real.target.periods)
         return bool(np.square(np.linalg.solve(summit.axes.T, offset)).sum() < 1 + position.size)
 
-    def confirm(self, starts: Matrix) -> bool:
-        """Climb from each of these supposed peaks that is not known to be a real one. Say if the calls sufficed."""
-        unknown = (x for x in starts if not any(peak.arrived and self._near(peak, x) for peak in self.heavy))
+    def unconfirmed(self, supposed: Matrix) -> Iterator[Vector]:
+        """Those of the supposed peaks that are not known to be real ones that matter."""
+        return (x for x in supposed if not any(peak.arrived and self._near(peak, x) for peak in self.heavy))
+
+    def confirm(self, supposed: Matrix) -> bool:
+        """Climb from each that is unconfirmed when its turn comes. Say if the calls sufficed."""
+        unknown = self.unconfirmed(supposed)
         return self._climb(unknown, self._left(), race=False) and next(unknown, None) is None
 
     def search(self, starts: Iterable[Vector], calls: int) -> None:

@@ -11,6 +11,7 @@ import pymc_intrepid as intrepid
 from pymc_intrepid.emulation.learning import Learner
 from pymc_intrepid.emulation.linearisation import Linearisation
 from pymc_intrepid.emulation.peaks import Peaks
+from pymc_intrepid.emulation.regression import Regression
 from pymc_intrepid.runner.calls import LIKELIHOOD, Payer
 
 QUIETLY = {"cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -146,3 +147,67 @@ def test_a_lead_is_followed_though_the_emulator_predicts_most_of_the_prior(seed)
         pm.Normal("y", simulate(pm.Uniform("x", 0, 10)), 0.15, observed=[2.0, 1.0])
         idata = intrepid.sample(max_calls=500, chains=2, **QUIETLY | {"random_seed": seed})
     assert (abs(idata.posterior["x"] - 8) < 0.3).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_second_peak_on_the_floor_of_a_slanting_valley_is_found(seed):
+    """The box returns one number, nearly all of which comes from the valley's walls."""
+
+    def along(x):
+        return -0.5 * ((np.exp(x - np.exp(x) / 2) - np.exp(-0.5 - np.exp(-0.5) / 2)) / 0.02) ** 2
+
+    @intrepid.black_box
+    def fit(x):
+        return along(x[0]) - 0.5 * np.square((x[1:] + 0.2 * (x[0] + 0.5)) / 0.02).sum()
+
+    grid = np.linspace(-4, 4, 8001)
+    masses = np.exp(along(grid) - grid**2 / 2 - 1.5 * (0.2 * (grid + 0.5)) ** 2)
+    share = masses[grid > 0.7].sum() / masses.sum()
+    with pm.Model():
+        pm.Potential("fit", fit(pm.Normal("x", shape=4)))
+        beyond = (
+            intrepid.sample(max_calls=1500, **QUIETLY | {"random_seed": seed}).posterior["x"][..., 0] > 0.7
+        )
+    assert beyond.mean() == pytest.approx(share, abs=4.5 * np.sqrt(share * (1 - share) / (beyond.size / 4)))
+
+
+@pytest.mark.parametrize("lasting", [False, True])
+def test_a_mode_that_the_last_fit_invents_holds_no_draw(monkeypatch, caplog, lasting):
+    """Its outputs match the data far from every run. Another round trains it away, or else the emulator is dropped."""
+    tuned, fit, invented = Learner._tuned, Regression.fit, []
+
+    def noting_the_last(learner, share):
+        invented.append(share == 1 and (lasting or not any(invented)))
+        return tuned(learner, share)
+
+    def inventing(regression, inputs, outputs):
+        if invented[-1]:
+            kept, false = inputs[:, 0] > 2, np.linspace(-1.5, 1.5, 20)[:, None]
+            inputs, outputs = np.vstack([inputs[kept], false]), np.vstack([outputs[kept], 0 * false + 5])
+            regression.tuned_on = 0
+        fit(regression, inputs, outputs)
+
+    monkeypatch.setattr(Learner, "_tuned", noting_the_last)
+    monkeypatch.setattr(Regression, "fit", inventing)
+    caplog.set_level("INFO", "pymc")
+    with pm.Model():
+        pm.Normal("y", intrepid.black_box(lambda x: x + 0.0)(pm.Normal("x")), 0.1, observed=5.0)
+        draws = intrepid.sample(max_calls=1500, **QUIETLY).posterior["x"].values
+    assert any(invented) and ("without an emulator" in caplog.text) == lasting
+    assert draws.min() > 4.4 and draws.mean() == pytest.approx(
+        5 / 1.01, abs=4.5 * 0.1 / np.sqrt(draws.size / 8)
+    )
+
+
+@pytest.mark.filterwarnings("error:The compiled model gave")
+@pytest.mark.parametrize("seed", [1, 2])
+def test_rounding_in_an_emulator_raises_no_alarm(seed):
+    turn = intrepid.black_box(
+        lambda x: np.array([x[0] - 2 * np.logaddexp(0, 4 * (x[0] - 1.9)), x[1]]), shape=2
+    )
+    with pm.Model():
+        pm.Normal("y", turn(pm.Normal("x", shape=2)), 0.03, observed=[0.9 - 2 * np.logaddexp(0, -4), 0])
+        draws = (
+            intrepid.sample(max_calls=1000, **QUIETLY | {"random_seed": seed}).posterior["x"].values[..., 1]
+        )
+    assert draws.mean() == pytest.approx(0, abs=4.5 * 0.03 / np.sqrt(draws.size / 4))
