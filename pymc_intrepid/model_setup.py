@@ -104,7 +104,7 @@ class BoundLandscape(Landscape):
         if (plan := chain.plan) is not None:
             charts = np.unique(plan.modes, return_index=True)[1]
             positions = np.array([chain.position, *(plan.charts[k].centre for k in charts)])
-            audit(self.binding, positions)
+            audit(self.binding, positions, np.min([plan.charts[k].widths for k in charts], axis=0))
             density = self.binding.density
             if density.label_audit and not density.label_audit.agrees(self.binding.rows(positions)):
                 raise SamplingError(

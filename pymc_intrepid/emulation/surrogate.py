@@ -68,8 +68,6 @@ class Surrogate:
         ] = []  # Each one's name, and graphs of its inputs and warped outputs.
         self._graph = self._emulated(real.terms[1])
         self.density = Density(real.model, likelihood=self._graph, initial_point=real.initial_point)
-        # An emulator's sum cancels heavily, so its last digits vary. Real calls correct it in any case.
-        self.density.audits_data = False
         self._given: tuple[list[Any], Any] | None = None
 
     def _run(self, name: str, inputs: Sequence[Any]) -> list[Any]:

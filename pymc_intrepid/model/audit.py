@@ -18,14 +18,13 @@ from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.model.black_box import all_ops, needs_python
 from pymc_intrepid.model.compiler import pymc_function
 from pymc_intrepid.model.interpreter import evaluate_rows, stabilised
-from pymc_intrepid.model.native.audit import call_compiled, rounding_noise
+from pymc_intrepid.model.native.audit import call_compiled, precision_of, rounding_noise
 from pymc_intrepid.model.program import PRIOR, Program
 
 if TYPE_CHECKING:
     from pymc_intrepid.model.binding import Binding
 
-# No run could show an error in the log density as small as the first. The others are relative.
-_NEGLIGIBLE, _DOUBLE_PRECISION, _SINGLE_PRECISION = 1e-5, 1e-9, 1e-4
+_NEGLIGIBLE = 1e-5  # No run could show so small an error in the log density.
 
 
 class MismatchError(Exception):
@@ -58,6 +57,10 @@ def _references(binding: "Binding", program: Program) -> Iterator[Callable[[Matr
     yield lambda positions: np.array([_own_value(binding, program, position) for position in positions])
 
 
+def _at(reference: Callable[[Matrix], Vector], position: Vector) -> float:
+    return float(reference(position[None])[0])
+
+
 def _differ(found: Vector, expected: Vector, tolerance: Vector) -> Any:
     """Whatever is not finite rejects a point."""
     with np.errstate(invalid="ignore"):
@@ -71,24 +74,22 @@ def _microseconds(function: Callable[[], Any]) -> float:
     return 1e5 * (time.perf_counter() - start)
 
 
-def _precision(graph: Any) -> float:
-    single = any(
-        getattr(variable.type, "dtype", "") == "float32" and variable.owner for variable in ancestors([graph])
-    )
-    return _SINGLE_PRECISION if single else _DOUBLE_PRECISION
-
-
-def _compare(binding: "Binding", program: Program, address: int, positions: Matrix, found: Vector) -> None:
+def _compare(
+    binding: "Binding", program: Program, address: int, positions: Matrix, found: Vector, widths: Vector
+) -> None:
     def compiled(position: Vector) -> float:
         return call_compiled(address, binding.target.data, position)[0]
 
-    tolerance = _NEGLIGIBLE + _precision(program.log_density) * np.nan_to_num(abs(found), posinf=0.0)
+    precision = precision_of(x for x in ancestors([program.log_density]) if x.owner)
     for reference in _references(binding, program):
         expected = reference(positions)
+        tolerance = _NEGLIGIBLE + precision.tolerance * np.nan_to_num(abs(found), posinf=0.0)
         for row in np.flatnonzero(_differ(found, expected, tolerance)):
-            tolerance[row] += rounding_noise(compiled, positions[row])
+            tolerance[row] += rounding_noise(
+                compiled, functools.partial(_at, reference), positions[row], precision.step * widths
+            )
         rows = _differ(found, expected, tolerance)
-        positions, found, expected, tolerance = positions[rows], found[rows], expected[rows], tolerance[rows]
+        positions, found, expected = positions[rows], found[rows], expected[rows]
         if not len(positions):
             return
     cost = _microseconds(lambda: _own_value(binding, program, positions[0]))
@@ -100,12 +101,15 @@ def _compare(binding: "Binding", program: Program, address: int, positions: Matr
     )
 
 
-def audit(binding: "Binding", positions: Matrix) -> None:
-    """Raises `MismatchError`. No call is counted, and no black box runs."""
+def audit(binding: "Binding", positions: Matrix, widths: Vector) -> None:
+    """Raises `MismatchError`. No call is counted, and no black box runs.
+
+    `widths` are roughly how far each coordinate must move to change the density.
+    """
     # The prior comes first, since it decides where the rest is ever run.
     for program, code in sorted(binding.code.items(), key=lambda item: item[0].role):
         if code.function is None and _is_auditable(program) and len(positions):
             found = np.array([call_compiled(code.address, binding.target.data, row)[0] for row in positions])
-            _compare(binding, program, code.address, positions, found)
+            _compare(binding, program, code.address, positions, found, widths)
             if program.role == PRIOR:
                 positions = positions[found > -np.inf]

@@ -102,7 +102,6 @@ class Density:
         self._code: dict[Program, Compiled | None] = {}
         self._factors: tuple[list[Any], tuple[Program, Any] | None] | None = None
         self.fell_back = False  # Whether an audit has failed.
-        self.audits_data = True
         self._audited_data: list[Any] | None = None
         # Compile now, so that forked workers inherit the code.
         self._through_python = any(code.function for code in self._compiled(gradient=False).values())
@@ -271,12 +270,12 @@ class Density:
             )
         binding = Binding(self, self._compiled(gradient), point or {})
         # Cached code may have been checked on other data than even the first that this density sees.
-        unseen = self._audited_data is None or not self.has_data(self._audited_data)
-        if self.audits_data and self._shared and unseen:
+        if self._shared and (self._audited_data is None or not self.has_data(self._audited_data)):
             self._audited_data = binding.data
             offsets = np.random.default_rng(0).standard_normal((2, self.layout.size)) * [[0.1], [1.0]]
+            start = self.layout.ravel({**self.initial_point, **(point or {})})
             try:
-                audit(binding, self.layout.ravel({**self.initial_point, **(point or {})}) + offsets)
+                audit(binding, start + offsets, np.ones(start.size))
             except MismatchError as mismatch:
                 self.fall_back(mismatch)
                 return self.bind(point, gradient=gradient)

@@ -4,6 +4,7 @@ import uuid
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
@@ -11,7 +12,7 @@ from pytensor.compile.mode import Mode
 import pymc_intrepid as intrepid
 from pymc_intrepid.kernels.target import log_densities
 from pymc_intrepid.model import compiler
-from pymc_intrepid.model.audit import audit
+from pymc_intrepid.model.audit import MismatchError, audit
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.native import scalars
 
@@ -59,5 +60,42 @@ def test_a_graph_that_overflows_as_written_raises_no_alarm(monkeypatch):
         pm.Potential("T", pt.log(pt.sigmoid(pm.Normal("x"))))
     binding = Density(model).bind()
     monkeypatch.delattr(compiler, "_with_pytensor")
-    audit(binding, np.array([[-1000.0]]))
+    audit(binding, np.array([[-1000.0]]), np.ones(1))
     assert log_densities(binding.target, np.array([[-1000.0]]))[0] == pytest.approx(-501_000.919)
+
+
+def interpolated_sine(x, dtype="float64"):
+    """Wide kernels with huge weights of either sign, whose sum keeps few of its digits."""
+    knots, ridge = np.linspace(-4, 4, 200), 1e4 * np.finfo(dtype).eps
+    weights = np.linalg.solve(
+        np.exp(-((knots[:, None] - knots) ** 2) / 400) + ridge * np.eye(200), np.sin(knots)
+    )
+    kernels = pt.exp(-((x - knots.astype(dtype)) ** 2) / 400)
+    return (pm.Data("weights", weights.astype(dtype)) * kernels).sum(acc_dtype=dtype)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_terms_that_cancel_raise_no_alarm(dtype):
+    with pytensor.config.change_flags(floatX=dtype):
+        with pm.Model() as model:
+            pm.Normal("y", interpolated_sine(pm.Normal("x"), dtype), 0.1, observed=0.5)
+        density = Density(model)
+        audit(density.bind(), np.linspace(-1, 1, 41)[:, None], np.array([0.1]))
+    assert not density.fell_back
+
+
+def test_a_fault_is_seen_beside_terms_that_cancel(faulty):
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("T", interpolated_sine(x) + faulty * abs(x + 100))
+    with pytest.raises(MismatchError):
+        audit(Density(model).bind(), np.array([[-100.1]]), np.ones(1))
+
+
+@pytest.mark.parametrize(("centre", "scale"), [(-1e3, 1e-4), (-1e-12, 1e-13), (-1e12, 1e6)])
+def test_a_fault_is_seen_in_a_peak_of_any_scale(faulty, centre, scale):
+    with pm.Model() as model:
+        x = pm.Flat("x", initval=100.0)
+        pm.Potential("T", faulty * abs(x - centre) / scale)
+    with pytest.raises(MismatchError):
+        audit(Density(model).bind(), np.array([[centre - scale]]), np.array([scale]))

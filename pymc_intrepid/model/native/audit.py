@@ -1,8 +1,8 @@
 """Compares fresh native code with PyTensor's own Python evaluation, before anything may use or cache it."""
 
 import ctypes
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,18 @@ _POSSIBLE_POINTS, _IMPOSSIBLE_POINTS = 3, 1
 _NUDGE, _NOISE_MARGIN = 1e-14, 100.0
 _LARGE = 100_000  # Python takes too long over more elements to look at more than one point.
 
+Function = Callable[[Vector], Any]
+
+
+class Precision(NamedTuple):
+    tolerance: float  # Relative.
+    step: float  # In widths: enough to draw the rounding errors afresh, and too little to change a fault.
+
+
+def precision_of(computed: Iterable[Any]) -> Precision:
+    single = any(getattr(variable.type, "dtype", "") == "float32" for variable in computed)
+    return Precision(1e-4, 3e-4) if single else Precision(1e-9, 1e-8)
+
 
 def call_compiled(address: int, table: Any, position: Vector, width: int = 0) -> tuple[float, Vector]:
     """The value and any gradient, or else `width` terms, without counting a call. An exception gives NaN."""
@@ -24,23 +36,19 @@ def call_compiled(address: int, table: Any, position: Vector, width: int = 0) ->
     return np.nan if _MODEL_FUNCTION(address)(*pointers) else float(result[0]), gradient
 
 
-def rounding_noise(function: Callable[[Vector], Any], position: Vector) -> Any:
-    """How far rounding alone may move a result, judged by moving the position in its last digits.
+def rounding_noise(compiled: Function, reference: Function, position: Vector, step: Vector) -> Any:
+    """How far rounding alone may part two ways of computing a result, as where terms cancel.
 
-    It is large where, say, a covariance matrix is nearly singular.
+    A short step changes their gap by about its size if rounding made it, and hardly at all if a fault did. Only one
+    of them also has the position's last digits changed, which stands for the rounding of what it is compared with.
     """
-    nudges = 1 + _NUDGE * np.random.default_rng(0).standard_normal((5, position.size))
+    directions, last_digits = np.random.default_rng(0).standard_normal((2, 5, position.size))
+    nearby = position + step * directions
+    nudged = nearby * (1 + _NUDGE * last_digits)
     with np.errstate(invalid="ignore"):
-        changes = abs(np.array([function(position * nudge) for nudge in nudges]) - function(position))
-    return _NOISE_MARGIN * np.nan_to_num(np.median(changes, axis=0), posinf=0.0)
-
-
-def _in_python(graph: Any, inputs: Sequence[Any], interpreter: Interpreter) -> tuple[float, Vector]:
-    try:
-        value, *slopes = interpreter.run(graph.outputs, dict(zip(graph.inputs, inputs, strict=True)))
-    except Exception:  # A failed assertion or a bad index, which native code must refuse too.
-        return np.nan, np.zeros(0)
-    return float(value[0]), np.concatenate([[], *slopes], axis=None)
+        gaps = np.array([compiled(x) - reference(y) for x, y in zip(nudged, nearby, strict=True)])
+        changes = abs(gaps - (compiled(position) - reference(position)))
+    return _NOISE_MARGIN * np.nan_to_num(changes, posinf=0.0).mean(axis=0)
 
 
 def _candidates(start: Vector) -> Iterator[Vector]:
@@ -52,21 +60,27 @@ def _candidates(start: Vector) -> Iterator[Vector]:
         yield start + scale * np.maximum(abs(start), 1) * rng.standard_normal(start.size)
 
 
-def _agree(
-    found: tuple[float, Vector], expected: tuple[float, Vector], tolerance: float, noise: Vector
-) -> bool:
-    """`noise` is that of the value and then of the gradient."""
-    (value, gradient), (true_value, true_gradient) = found, expected
-    if not np.isfinite(true_value):  # NaN and -inf both reject a point.
-        return not np.isfinite(value) and (value == np.inf) == (true_value == np.inf)
-    steepest = np.abs(true_gradient[abs(true_gradient) < 1e29]).max(initial=1.0)
-    return abs(value - true_value) <= tolerance * max(abs(true_value), 1.0) + noise[0] and np.allclose(
-        gradient[: true_gradient.size],
-        true_gradient,
+def _close(found: Vector, expected: Vector, tolerance: float, noise: Vector) -> bool:
+    """Each vector holds the value and then the gradient."""
+    steepest = np.abs(expected[1:][abs(expected[1:]) < 1e29]).max(initial=1.0)
+    return abs(found[0] - expected[0]) <= tolerance * max(abs(expected[0]), 1.0) + noise[0] and np.allclose(
+        found[1:],
+        expected[1:],
         tolerance,
-        10 * tolerance * steepest + noise[1:].max(),
+        10 * tolerance * steepest + noise[1:].max(initial=0.0),
         equal_nan=True,
     )
+
+
+def _agree(compiled: Function, reference: Function, position: Vector, step: Vector, tolerance: float) -> bool:
+    expected = reference(position)
+    found = compiled(position)[: expected.size]
+    if not np.isfinite(expected[0]):  # NaN and -inf both reject a point.
+        return not np.isfinite(found[0]) and (found[0] == np.inf) == (expected[0] == np.inf)
+    if _close(found, expected, tolerance, np.zeros(1)):
+        return True
+    noise = rounding_noise(lambda x: compiled(x)[: expected.size], reference, position, step)
+    return _close(found, expected, tolerance, noise)
 
 
 def passes_audit(
@@ -77,17 +91,26 @@ def passes_audit(
     Two infinite results prove little, so code that was nowhere seen to be finite does not pass.
     """
     table = np.array([4, 4, 4, 4, *(array.ctypes.data for array in arrays)], np.int64)
-    single = any(getattr(x, "dtype", "") == "float32" for node in graph.apply_nodes for x in node.outputs)
+    tolerance, step = precision_of(x for node in graph.apply_nodes for x in node.outputs)
     interpreter, possible, impossible = Interpreter(), 0, 0
+
+    def compiled(position: Vector) -> Vector:
+        return np.hstack(call_compiled(address, table, position, width))
+
+    def in_python(position: Vector) -> Vector:
+        inputs = [argument.value(position, arrays)[None] for argument in arguments]
+        try:
+            results = interpreter.run(graph.outputs, dict(zip(graph.inputs, inputs, strict=True)))
+        except Exception:  # A failed assertion or a bad index, which native code must refuse too.
+            return np.array([np.nan])
+        return np.concatenate([[], *results], axis=None)
+
     for position in _candidates(start):
-        found = call_compiled(address, table, position, width)
-        if np.isfinite(found[0]):
+        if np.isfinite(compiled(position)[0]):
             possible += 1
         elif (impossible := impossible + 1) > _IMPOSSIBLE_POINTS:
             continue
-        inputs = [argument.value(position, arrays)[None] for argument in arguments]
-        noise = rounding_noise(lambda x: np.hstack(call_compiled(address, table, x, width)), position)
-        if not _agree(found, _in_python(graph, inputs, interpreter), 1e-4 if single else 1e-9, noise):
+        if not _agree(compiled, in_python, position, step * (position - start), tolerance):
             return False
         if possible >= (1 if interpreter.largest > _LARGE else _POSSIBLE_POINTS):
             break
