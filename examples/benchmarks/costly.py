@@ -114,6 +114,8 @@ def ak_mcs(problem: gallery.RareFailure, calls: int, seed: int) -> Result:
 
 
 def report(name: str, label: str, run: Callable[[int], Result], seeds: int) -> None:
+    if not seeds:
+        return
     began = time.process_time()
     errors, calls = np.transpose([run(seed) for seed in range(seeds)])
     seconds = (time.process_time() - began) / seeds

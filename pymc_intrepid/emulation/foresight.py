@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_intrepid.approximation.fitting import principal_axes
 from pymc_intrepid.arrays import Matrix
 from pymc_intrepid.emulation.climbing import Summit
 from pymc_intrepid.emulation.peaks import Oracle
@@ -22,7 +23,8 @@ def far_points(real: Landscape, summit: Summit, posterior: Matrix, prior: Matrix
     posterior's longest axis, since the steep walls of a valley hide a second peak on its floor.
     """
     spread = summit.costly * (posterior - posterior.mean(axis=0)) / real.unit
-    lines = np.vstack([np.eye(real.dimension)[summit.costly], np.linalg.eigh(spread.T @ spread)[1][:, -1]])
+    axes, variances = principal_axes(spread)
+    lines = np.vstack([np.eye(real.dimension)[summit.costly], axes[variances.argmax()]])
     ends = np.quantile((prior - summit.position) / real.unit @ lines.T, _ENDS, axis=0).T
     along = summit.position + np.concatenate(ends[..., None] * lines[:, None]) * real.unit
     anywhere = np.where(summit.costly, prior[-2:], summit.position)

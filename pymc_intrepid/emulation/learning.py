@@ -145,16 +145,17 @@ class Learner:
         size, shares = (self.calls - first) // rounds, list[float]()
         for turn in range(rounds + _EXTRA_ROUNDS + 1):
             chain, landscape = self._tuned(_ROUGH if turn < rounds else 1.0)
+            emulated_peaks = _peaks_of(chain)
             if turn == _FIRST_ROUNDS or turn >= rounds:
                 best = self.training.positions[self.training.values.argmax()]
-                self._confirmed = self.peaks.confirm(np.vstack([best, _peaks_of(chain)]))
+                self._confirmed = self.peaks.confirm(np.vstack([best, emulated_peaks]))
             if turn == _FIRST_ROUNDS:
                 for summit in self.peaks.heavy[:1]:
                     self.real.require_repeatable_at(summit.position)
                 self._far_sighted = self._sees_far(chain, landscape)
                 self._search()
             missed = self._misjudged(landscape, OPTIONS.slack)
-            invented = list(self.peaks.unconfirmed(_peaks_of(chain))) if turn >= rounds else []
+            invented = list(self.peaks.unconfirmed(emulated_peaks)) if turn >= rounds else []
             affordable = self.peaks.smooth and self.real.calls + size < _MOST_SHARE * self.budget
             if turn >= rounds + _EXTRA_ROUNDS * bool((missed or invented) and affordable):
                 break
