@@ -26,6 +26,7 @@ from pymc_intrepid.model.discrete import fixed_range, is_discrete
 from pymc_intrepid.model.interpreter import stored_value
 from pymc_intrepid.model.labels import LabelSampler
 from pymc_intrepid.model.layout import Point
+from pymc_intrepid.model.native.audit import NOISE_STEPS
 from pymc_intrepid.model.parent import choose_exploration
 from pymc_intrepid.model.prior import prior_sample
 from pymc_intrepid.model.repeatability import require_repeatable
@@ -104,7 +105,7 @@ class BoundLandscape(Landscape):
         if (plan := chain.plan) is not None:
             charts = np.unique(plan.modes, return_index=True)[1]
             positions = np.array([chain.position, *(plan.charts[k].centre for k in charts)])
-            audit(self.binding, positions, np.min([plan.charts[k].widths for k in charts], axis=0))
+            audit(self.binding, positions, lambda position: plan.offsets_at(position, NOISE_STEPS))
             density = self.binding.density
             if density.label_audit and not density.label_audit.agrees(self.binding.rows(positions)):
                 raise SamplingError(

@@ -9,11 +9,12 @@ import numpy as np
 
 from pymc_intrepid.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.charts import Chart, Marginals
-from pymc_intrepid.kernels.atlas import Atlas, mixture_at, pack
+from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws, pack
 from pymc_intrepid.kernels.jump import PackedMarginals
 from pymc_intrepid.kernels.local import NORMAL_PROPOSAL_SCALE
 from pymc_intrepid.kernels.loop import MOVES, Mix, Record, new_record, new_tally, run
 from pymc_intrepid.kernels.strata import stationary_phases
+from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.walker import LOGP, MOST_DOUBLINGS, new_walker
 from pymc_intrepid.landscape import Landscape
 
@@ -85,6 +86,14 @@ class Plan:
                 self.delayed_acceptance,
             ),
         )
+
+    def offsets_at(self, position: Vector, count: int) -> Matrix:
+        """Fixed draws about zero, in the straightened shape of the chart that best explains the position."""
+        chart = self.charts[mixture_at(self.atlas, position[None])[1].argmax()]
+        shape = Chart(
+            np.zeros(position.size), chart.scale, chart.degrees_of_freedom, chart.axes, chart.stretch
+        )
+        return mixture_draws(pack([shape]), count, new_stream(0))[0]
 
     def with_charts(self, rows: list[int]) -> Self:
         return replace(

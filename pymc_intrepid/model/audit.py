@@ -18,13 +18,16 @@ from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.model.black_box import all_ops, needs_python
 from pymc_intrepid.model.compiler import pymc_function
 from pymc_intrepid.model.interpreter import evaluate_rows, stabilised
-from pymc_intrepid.model.native.audit import call_compiled, precision_of, rounding_noise
+from pymc_intrepid.model.native.audit import call_compiled, precision_of, rounding_noise, unit_offsets
 from pymc_intrepid.model.program import PRIOR, Program
 
 if TYPE_CHECKING:
     from pymc_intrepid.model.binding import Binding
 
 _NEGLIGIBLE = 1e-5  # No run could show so small an error in the log density.
+
+# From a position to a few moves of about the density's width there, in every direction.
+Offsets = Callable[[Vector], Matrix]
 
 
 class MismatchError(Exception):
@@ -75,7 +78,7 @@ def _microseconds(function: Callable[[], Any]) -> float:
 
 
 def _compare(
-    binding: "Binding", program: Program, address: int, positions: Matrix, found: Vector, widths: Vector
+    binding: "Binding", program: Program, address: int, positions: Matrix, found: Vector, offsets_at: Offsets
 ) -> None:
     def compiled(position: Vector) -> float:
         return call_compiled(address, binding.target.data, position)[0]
@@ -85,8 +88,9 @@ def _compare(
         expected = reference(positions)
         tolerance = _NEGLIGIBLE + precision.tolerance * np.nan_to_num(abs(found), posinf=0.0)
         for row in np.flatnonzero(_differ(found, expected, tolerance)):
+            steps = precision.step * offsets_at(positions[row])
             tolerance[row] += rounding_noise(
-                compiled, functools.partial(_at, reference), positions[row], precision.step * widths
+                compiled, functools.partial(_at, reference), positions[row], steps
             )
         rows = _differ(found, expected, tolerance)
         positions, found, expected = positions[rows], found[rows], expected[rows]
@@ -101,15 +105,12 @@ def _compare(
     )
 
 
-def audit(binding: "Binding", positions: Matrix, widths: Vector) -> None:
-    """Raises `MismatchError`. No call is counted, and no black box runs.
-
-    `widths` are roughly how far each coordinate must move to change the density.
-    """
+def audit(binding: "Binding", positions: Matrix, offsets_at: Offsets = unit_offsets) -> None:
+    """Raises `MismatchError`. No call is counted, and no black box runs."""
     # The prior comes first, since it decides where the rest is ever run.
     for program, code in sorted(binding.code.items(), key=lambda item: item[0].role):
         if code.function is None and _is_auditable(program) and len(positions):
             found = np.array([call_compiled(code.address, binding.target.data, row)[0] for row in positions])
-            _compare(binding, program, code.address, positions, found, widths)
+            _compare(binding, program, code.address, positions, found, offsets_at)
             if program.role == PRIOR:
                 positions = positions[found > -np.inf]

@@ -273,9 +273,8 @@ class Density:
         if self._shared and (self._audited_data is None or not self.has_data(self._audited_data)):
             self._audited_data = binding.data
             offsets = np.random.default_rng(0).standard_normal((2, self.layout.size)) * [[0.1], [1.0]]
-            start = self.layout.ravel({**self.initial_point, **(point or {})})
             try:
-                audit(binding, start + offsets, np.ones(start.size))
+                audit(binding, self.layout.ravel({**self.initial_point, **(point or {})}) + offsets)
             except MismatchError as mismatch:
                 self.fall_back(mismatch)
                 return self.bind(point, gradient=gradient)

@@ -15,6 +15,7 @@ from pymc_intrepid.model import compiler
 from pymc_intrepid.model.audit import MismatchError, audit
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.native import scalars
+from pymc_intrepid.model.native.audit import unit_offsets
 
 QUIET = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 FALLS_BACK = r"PyTensor gives .* about [\d,]+ µs"
@@ -60,7 +61,7 @@ def test_a_graph_that_overflows_as_written_raises_no_alarm(monkeypatch):
         pm.Potential("T", pt.log(pt.sigmoid(pm.Normal("x"))))
     binding = Density(model).bind()
     monkeypatch.delattr(compiler, "_with_pytensor")
-    audit(binding, np.array([[-1000.0]]), np.ones(1))
+    audit(binding, np.array([[-1000.0]]))
     assert log_densities(binding.target, np.array([[-1000.0]]))[0] == pytest.approx(-501_000.919)
 
 
@@ -80,7 +81,7 @@ def test_terms_that_cancel_raise_no_alarm(dtype):
         with pm.Model() as model:
             pm.Normal("y", interpolated_sine(pm.Normal("x"), dtype), 0.1, observed=0.5)
         density = Density(model)
-        audit(density.bind(), np.linspace(-1, 1, 41)[:, None], np.array([0.1]))
+        audit(density.bind(), np.linspace(-1, 1, 41)[:, None], lambda x: 0.1 * unit_offsets(x))
     assert not density.fell_back
 
 
@@ -89,7 +90,7 @@ def test_a_fault_is_seen_beside_terms_that_cancel(faulty):
         x = pm.Normal("x")
         pm.Potential("T", interpolated_sine(x) + faulty * abs(x + 100))
     with pytest.raises(MismatchError):
-        audit(Density(model).bind(), np.array([[-100.1]]), np.ones(1))
+        audit(Density(model).bind(), np.array([[-100.1]]))
 
 
 @pytest.mark.parametrize(("centre", "scale"), [(-1e3, 1e-4), (-1e-12, 1e-13), (-1e12, 1e6)])
@@ -98,4 +99,14 @@ def test_a_fault_is_seen_in_a_peak_of_any_scale(faulty, centre, scale):
         x = pm.Flat("x", initval=100.0)
         pm.Potential("T", faulty * abs(x - centre) / scale)
     with pytest.raises(MismatchError):
-        audit(Density(model).bind(), np.array([[centre - scale]]), np.array([scale]))
+        audit(Density(model).bind(), np.array([[centre - scale]]), lambda x: scale * unit_offsets(x))
+
+
+@pytest.mark.parametrize(("dtype", "width"), [("float64", 1e-7), ("float32", 3e-3)])
+def test_a_fault_is_seen_on_a_slanting_ridge(faulty, dtype, width):
+    with pm.Model():
+        x, z = pm.Normal("x", 0, 10), pm.Normal("z", 0, 10)
+        across = (x - z) / width + faulty * (abs(10 - x) - (10 - x)) * 0.15
+        pm.Potential("T", -((x - 20) ** 2 + across**2) / 2 - 1e-3 * pt.exp(x.astype(dtype) / 100))
+        with pytest.warns(UserWarning, match=FALLS_BACK):
+            intrepid.sample(20, step=intrepid.IntrepidMetropolis(scouts=8, transitions=3), **QUIET)

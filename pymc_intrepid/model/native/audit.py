@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.arrays import Vector
+from pymc_intrepid.arrays import Matrix, Vector
 from pymc_intrepid.model.interpreter import Interpreter
 from pymc_intrepid.model.program import Argument
 
 # Numba's convention: a status, from the places of the result and of an exception, and then the arguments.
 _MODEL_FUNCTION = ctypes.PYFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 5)
 _POSSIBLE_POINTS, _IMPOSSIBLE_POINTS = 3, 1
-_NUDGE, _NOISE_MARGIN = 1e-14, 100.0
+NOISE_STEPS, _NUDGE, _NOISE_MARGIN = 5, 1e-14, 100.0
 _LARGE = 100_000  # Python takes too long over more elements to look at more than one point.
 
 Function = Callable[[Vector], Any]
@@ -26,7 +26,7 @@ class Precision(NamedTuple):
 
 def precision_of(computed: Iterable[Any]) -> Precision:
     single = any(getattr(variable.type, "dtype", "") == "float32" for variable in computed)
-    return Precision(1e-4, 3e-4) if single else Precision(1e-9, 1e-8)
+    return Precision(1e-4, 3e-5) if single else Precision(1e-9, 1e-8)
 
 
 def call_compiled(address: int, table: Any, position: Vector, width: int = 0) -> tuple[float, Vector]:
@@ -36,15 +36,18 @@ def call_compiled(address: int, table: Any, position: Vector, width: int = 0) ->
     return np.nan if _MODEL_FUNCTION(address)(*pointers) else float(result[0]), gradient
 
 
-def rounding_noise(compiled: Function, reference: Function, position: Vector, step: Vector) -> Any:
+def unit_offsets(position: Vector) -> Matrix:
+    return np.random.default_rng(1).standard_normal((NOISE_STEPS, position.size))
+
+
+def rounding_noise(compiled: Function, reference: Function, position: Vector, steps: Matrix) -> Any:
     """How far rounding alone may part two ways of computing a result, as where terms cancel.
 
     A short step changes their gap by about its size if rounding made it, and hardly at all if a fault did. Only one
     of them also has the position's last digits changed, which stands for the rounding of what it is compared with.
     """
-    directions, last_digits = np.random.default_rng(0).standard_normal((2, 5, position.size))
-    nearby = position + step * directions
-    nudged = nearby * (1 + _NUDGE * last_digits)
+    nearby = position + steps
+    nudged = nearby * (1 + _NUDGE * np.random.default_rng(0).standard_normal(steps.shape))
     with np.errstate(invalid="ignore"):
         gaps = np.array([compiled(x) - reference(y) for x, y in zip(nudged, nearby, strict=True)])
         changes = abs(gaps - (compiled(position) - reference(position)))
@@ -79,7 +82,9 @@ def _agree(compiled: Function, reference: Function, position: Vector, step: Vect
         return not np.isfinite(found[0]) and (found[0] == np.inf) == (expected[0] == np.inf)
     if _close(found, expected, tolerance, np.zeros(1)):
         return True
-    noise = rounding_noise(lambda x: compiled(x)[: expected.size], reference, position, step)
+    noise = rounding_noise(
+        lambda x: compiled(x)[: expected.size], reference, position, step * unit_offsets(position)
+    )
     return _close(found, expected, tolerance, noise)
 
 
