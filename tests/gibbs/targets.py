@@ -58,6 +58,27 @@ def selection(spike=0.0):
 
 
 @functools.cache
+def offset_peaks():
+    """Two indicators, and three coordinates that each have two unequal peaks, which move with the indicators' sum."""
+    with pm.Model() as model:
+        count = pm.Bernoulli("g", 0.4, shape=2).sum()
+        x = pm.Normal("x", shape=3)
+        pm.Normal("y", (x + 0.5 * count) ** 2, 0.6, observed=np.ones(3))
+    grid = np.linspace(-5, 5, 100_001)
+    laws = stats.norm.pdf(grid) * stats.norm.pdf(1, (grid + 0.5 * np.arange(3)[:, None]) ** 2, 0.6)
+    levels, subsets = laws.cumsum(axis=1), np.array(list(itertools.product([0, 1], repeat=2)))
+    masses = stats.bernoulli.pmf(subsets, 0.4).prod(axis=1) * levels[subsets.sum(axis=1), -1] ** 3
+
+    def draw(count, rng):
+        chosen = rng.choice(subsets, count, p=masses / masses.sum())
+        quantiles = np.array([np.interp(rng.random((count, 3)), x / x[-1], grid) for x in levels])
+        coordinates = quantiles[chosen.sum(axis=1), np.arange(count)]
+        return np.hstack([chosen + rng.uniform(-0.5, 0.5, (count, 2)), coordinates])
+
+    return landscape_of(model), draw
+
+
+@functools.cache
 def labels(states=3):
     """Integers that attract each other, under a prior that no renaming or exchange preserves."""
     rng = np.random.default_rng(1)

@@ -82,6 +82,15 @@ def test_so_is_a_move_that_shared_coordinates_follow(move):
     assert_only_the_move_is_invariant(landscape, draw, sites, move, 0.0, 1.0)
 
 
+def test_so_it_is_where_their_fit_depends_on_its_start():
+    landscape, draw = targets.offset_peaks()
+    plan = site_plan(landscape, draw, "change")
+    plan.partners[:] = -1
+    sites = bound_sites(landscape, plan, np.ones(landscape.dimension))
+    sites = sites._replace(shared=np.arange(2, 5), following=20.0)
+    assert_only_the_move_is_invariant(landscape, draw, sites, "change", 0.0, 1.0)
+
+
 def assert_only_the_move_is_invariant(landscape, draw, sites, move, of_correction, of_density):
     rng, stream = np.random.default_rng(3), new_stream(3)
     start, fresh, bench = draw(COUNT, rng), draw(10 * COUNT, rng), kernels.new_bench(sites)

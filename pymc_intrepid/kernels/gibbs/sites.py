@@ -164,7 +164,7 @@ def _set_widths(root: Matrix, count: int, widths: Vector) -> None:
 def _fit_gaussian(
     target: Target, sites: Sites, position: Vector, moved: Integers, bench: Bench, count: int, followed: bool
 ) -> None:
-    """It does not look at the chosen coefficients' own values, so the reverse move finds the same one."""
+    """It looks at the bench's start, and not at the chosen coefficients' values in `position`."""
     copy(position, bench.probe)
     idle = not followed  # Then the prior alone will do, and costs no call.
     for site in moved:
@@ -230,24 +230,31 @@ def _redraw(
             if index >= 0 and count < 2 * MOST_PARTNERS:
                 bench.rows[_START, count] = sites.centre[index]
                 bench.chosen[count], count = index, count + 1
-    first, far = (integer(stream, sites.shared.size), uniform(stream)) if followers else (0, 0.0)
+    first, far = (integer(stream, sites.shared.size), 2.0 * uniform(stream) - 1.0) if followers else (0, 0.0)
+    # Half the time each fit begins where the followers come from, and so keeps to their peak. Otherwise both begin at
+    # one random point. A fixed one would meet only one peak, or none from a valley's floor.
+    local = range(count, count + followers * (far < 0.0))
     for step in range(followers):
-        # Both fits begin at one random point. A fixed one would meet only one peak, or none from a valley's floor.
         index = sites.shared[(first + step) % sites.shared.size]
         spread = sites.unit[index] ** (1.0 - far) * sites.reach[index] ** far
         bench.rows[_START, count] = sites.centre[index] + spread * normal(stream)
         bench.chosen[count], count = index, count + 1
     if count == 0:
         return 0.0
-    _fit_gaussian(target, sites, position, moved, bench, count, followers > 0)
-    backwards, noise = _log_gaussian(position, bench, count), bench.rows[_SLOPE]
+    for row in local:
+        bench.rows[_START, row] = position[bench.chosen[row]]
     _fit_gaussian(target, sites, bench.trial, moved, bench, count, followers > 0)
+    noise = bench.rows[_SLOPE]
     for row in range(count):
         noise[row] = normal(stream)
     _solve_transposed(bench.root, count, noise)
     for row in range(count):
         bench.trial[bench.chosen[row]] = bench.rows[_MEAN, row] + noise[row]
-    return backwards - _log_gaussian(bench.trial, bench, count)
+    forwards = _log_gaussian(bench.trial, bench, count)
+    for row in local:
+        bench.rows[_START, row] = bench.trial[bench.chosen[row]]
+    _fit_gaussian(target, sites, position, moved, bench, count, followers > 0)
+    return _log_gaussian(position, bench, count) - forwards
 
 
 @inlined
