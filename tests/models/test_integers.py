@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import gammaln, softmax
 
 from pymc_intrepid import IntrepidMetropolis
+from pymc_intrepid.diagnostics import recalled
 from tests.models.sampling import assert_mean, pymc_in_python, sample  # noqa: F401
 
 
@@ -92,6 +93,28 @@ def test_so_they_do_where_they_have_two_peaks_for_each_count(response):
     idata = sample(model)
     assert_mean(idata.posterior["g"].values.sum(axis=-1) == 3, masses[3] / masses.sum(), least_ess=50)
     assert not idata.sample_stats["intrepid_warnings"].any()
+
+
+def test_several_of_them_each_keep_to_their_own_peak():
+    """A fit from a random point meets the present one of the 16 joint peaks too seldom."""
+    with pm.Model() as model:
+        count = pm.Bernoulli("g", 0.3, shape=8).sum()
+        pm.Normal("y", (pm.Normal("x", 0, 1.5, shape=4) + 0.3 * (count - 3)) ** 2, 0.02, observed=np.ones(4))
+    counts, grid = np.arange(9), np.linspace(-8, 8, 40_001)
+    fits = stats.norm.pdf(1, (grid + 0.3 * (counts[:, None] - 3)) ** 2, 0.02) @ stats.norm.pdf(grid, 0, 1.5)
+    masses = stats.binom.pmf(counts, 8, 0.3) * fits**4
+    drawn = sample(model, draws=5000).posterior["g"].values.sum(axis=-1)
+    assert_mean(drawn, masses @ counts / masses.sum(), least_ess=60)
+
+
+def test_trial_runs_do_not_agree_merely_because_continuous_variables_pin_the_integers():
+    """No fit can follow a staircase, so the count hardly ever changes."""
+    with pm.Model() as model:
+        count = pm.Bernoulli("g", 0.3, shape=10).sum()
+        steps = pt.floor(4 * pm.Normal("x", 0, 1.5, shape=3)) / 4
+        pm.Normal("y", steps + count / 2, 0.02, observed=np.full(3, 1.5))
+    for chain in sample(model, draws=20).sample_stats["intrepid_warnings"].values:
+        assert "slow" in recalled(chain.max())
 
 
 def exactly(holds):
