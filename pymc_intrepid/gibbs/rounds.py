@@ -148,8 +148,7 @@ class GibbsWarmup:
                 plan = replace(plan, parts=self._shared_parts(landscape, plan, rng))
             plan = replace(plan, parts=self._with_trajectories(landscape, plan))
             if self.rounds == 1:
-                self._disperse(landscape, rng)
-                self._settle(landscape, plan, rng)
+                self._disperse(landscape, plan, rng)
             self.plan = self._rehearse(landscape, plan, rng)
         if self.done and landscape.integers.size:
             require_movable(landscape, self.states[0], self.moved, self.varied)
@@ -255,13 +254,15 @@ class GibbsWarmup:
         )
         return [shared, PartPlan(np.arange(landscape.dimension), whole)]
 
-    def _disperse(self, landscape: Landscape, rng: np.random.Generator) -> None:
-        """Start further replicas from the prior, or in the shared coordinates' other modes.
+    def _disperse(self, landscape: Landscape, plan: GibbsPlan, rng: np.random.Generator) -> None:
+        """Start further replicas from the prior, with the leader's shared coordinates, or in their other modes.
 
-        They take no coordinate from the leader, since it could pin the rest and so make them agree.
+        With those from the prior too, a replica in a funnel's neck would pass for the highest.
         """
         starts = parent_points(landscape, OPTIONS.replicas - 1, rng, 0)
         starts[:, landscape.integers] = rng.choice(landscape.parent_draws, len(starts))[:, landscape.integers]
+        for part in plan.parts[:1]:
+            starts[:, part.coordinates] = self.states[0, part.coordinates]
         if self.collective:
             starts = self.collective.states[1 : OPTIONS.replicas].copy()
         logps = landscape(starts)
@@ -274,16 +275,6 @@ class GibbsWarmup:
             self.varied = (np.round(starts) != np.round(self.states[0])).any(axis=0)
         starts[logps == -np.inf], logps[logps == -np.inf] = self.states[0], self.logps[0]
         self.states, self.logps = np.vstack([self.states, starts]), np.append(self.logps, logps)
-
-    def _settle(self, landscape: Landscape, plan: GibbsPlan, rng: np.random.Generator) -> None:
-        """Let the replicas climb by plain steps. The leader's charts would draw them all to its own state."""
-        if not plan.parts:
-            return
-        part = conditional(landscape, free := plan.parts[0].coordinates)
-        chart = Chart(part.centre, part.unit, _GAUSSIAN).with_periods(part.target.periods)
-        plain = replace(plan, parts=[PartPlan(free, Plan.within(chart, shares_of(sweep=1)))])
-        with landscape.limited_to(landscape.left // 20):
-            self._run(GibbsCursor(landscape, plain, stream_from(rng), 0.05), OPTIONS.replica_rows)
 
     def _run(self, cursor: GibbsCursor, rows: int) -> np.ndarray:
         """By replica and row, the position and then the log density."""

@@ -11,7 +11,6 @@ from scipy import stats
 from scipy.special import gammaln, softmax
 
 from pymc_intrepid import IntrepidMetropolis
-from pymc_intrepid.diagnostics import recalled
 from tests.models.sampling import assert_mean, pymc_in_python, sample  # noqa: F401
 
 
@@ -107,14 +106,17 @@ def test_several_of_them_each_keep_to_their_own_peak():
     assert_mean(drawn, masses @ counts / masses.sum(), least_ess=60)
 
 
-def test_trial_runs_do_not_agree_merely_because_continuous_variables_pin_the_integers():
-    """No fit can follow a staircase, so the count hardly ever changes."""
+def test_a_funnel_beside_integers_is_not_lost_to_its_neck():
+    """Most of the prior's draws lie there, with a higher density than any typical state and no mass."""
+    y = np.random.default_rng(4).normal(1, 2, 40)
     with pm.Model() as model:
-        count = pm.Bernoulli("g", 0.3, shape=10).sum()
-        steps = pt.floor(4 * pm.Normal("x", 0, 1.5, shape=3)) / 4
-        pm.Normal("y", steps + count / 2, 0.02, observed=np.full(3, 1.5))
-    for chain in sample(model, draws=20).sample_stats["intrepid_warnings"].values:
-        assert "slow" in recalled(chain.max())
+        count = pm.Bernoulli("g", 0.3, shape=8).sum()
+        x = pm.Normal("x", 0, pt.exp(pm.Normal("log_scale", -5, 5)), shape=40)
+        pm.Normal("y", x + 0.3 * count, 1, observed=y)
+    counts, grid = np.arange(9)[:, None], np.linspace(-30, 5, 3501)
+    fits = stats.norm.logpdf(y[:, None, None], 0.3 * counts, np.hypot(np.exp(grid), 1)).sum(axis=0)
+    masses = softmax(fits + stats.binom.logpmf(counts, 8, 0.3) + stats.norm.logpdf(grid, -5, 5)).sum(axis=0)
+    assert_mean(sample(model, chains=4, draws=250).posterior["log_scale"], masses @ grid)
 
 
 def exactly(holds):
