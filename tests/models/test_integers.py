@@ -106,6 +106,18 @@ def test_several_of_them_each_keep_to_their_own_peak():
     assert_mean(drawn, masses @ counts / masses.sum(), least_ess=60)
 
 
+@pytest.mark.parametrize("count", [3, 20])
+def test_signs_turn_over_together_with_their_loadings(count):
+    """The two solutions are mirror images, and only the tilt weighs them. The tie stops the signs being summed out."""
+    rng = np.random.default_rng(1)
+    y = rng.normal(np.outer([1, -1] * 5, rng.choice([-1.5, 1.5], count)), 0.5)
+    with pm.Model() as model:
+        signs = 2 * pm.Bernoulli("g", 0.5, shape=10) - 1
+        pm.Potential("tie_and_tilt", -0.02 * signs.sum() ** 2 + 0.5 * signs[0])
+        pm.Normal("y", signs[:, None] * pm.Normal("loadings", 0, 2, shape=count), 0.5, observed=y)
+    assert_mean(sample(model).posterior["g"].values[..., 0], 1 / (1 + np.exp(-1)))
+
+
 def test_a_funnel_beside_integers_is_not_lost_to_its_neck():
     """Most of the prior's draws lie there, with a higher density than any typical state and no mass."""
     y = np.random.default_rng(4).normal(1, 2, 40)

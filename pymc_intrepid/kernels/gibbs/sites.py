@@ -201,13 +201,15 @@ def _log_gaussian(position: Vector, bench: Bench, count: int) -> float:
 
 
 @kernel
-def _count_followers(sites: Sites, stream: Stream) -> int:
+def _count_followers(sites: Sites, move: int, stream: Stream) -> int:
     """Mostly none. Otherwise 1, 2, 4 and so on up to all, where each of those sizes gets as many calls."""
     most = min(sites.shared.size, _MOST_FOLLOWERS)
-    if most == 0:
+    if most == 0 or move == REFRESH:
         return 0
+    # Renamings are rare, but only they cross between mirror images. They get as many calls as all the others.
+    calls = sites.following / (sites.shares[move] if move == RENAME else 1.0)
     count = min(most, 1 << integer(stream, 1 + math.ceil(math.log2(most))))
-    return count if uniform(stream) * (count + 1) * (count + 2) < sites.following else 0
+    return count if uniform(stream) * (count + 1) * (count + 2) < calls else 0
 
 
 @kernel
@@ -373,7 +375,7 @@ def _propose(
     """Change `bench.trial`, and return the log correction. It is -inf if there is nothing to try."""
     trial, one, other = bench.trial, sites.coordinates[first], sites.coordinates[second]
     gap = _value(position, other) - _value(position, one)
-    followers = 0 if move == REFRESH else _count_followers(sites, stream)
+    followers = _count_followers(sites, move, stream)
     if move in (RENAME, BALANCE):
         if move == RENAME:
             possible = _rename(sites, first, trial, stream)
