@@ -1,4 +1,4 @@
-"""Starts the processes of `cores` so that they work, whatever threads the simulator has used in the caller."""
+"""Starts the processes of `cores`, whatever threads the simulator has used in the caller, and ends them."""
 
 import multiprocessing
 import os
@@ -6,11 +6,13 @@ import signal
 import sys
 import threading
 import time
-from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from multiprocessing.context import BaseContext
 from typing import Any
 
 import numba
+import psutil
 
 # These keep one pool of threads for the whole process, and in a fork of it they wait for those threads for ever.
 _UNFORKABLE = ("jax", "onnxruntime", "polars", "tensorflow")
@@ -46,27 +48,25 @@ class Pool(ProcessPoolExecutor):
 
     def __init__(self, cores: int, context: Any) -> None:
         super().__init__(cores, context, _begin_worker, (os.getpid(),))
-        self._started = False
 
-    def submit(self, function: Any, /, *arguments: Any, **keywords: Any) -> Future[Any]:
-        """The first task starts the processes, from a new thread.
+    def kill(self) -> None:
+        """End the processes now, with any programs that the simulator has started."""
+        living = [process for process in list(self._processes.values()) if process.is_alive()]
+        for process in living:
+            with suppress(psutil.Error):
+                worker = psutil.Process(process.pid)
+                worker.suspend()  # Or it would answer the end of one program by starting the next.
+                _end_programs_of(worker)
+        for process in living:
+            process.kill()
+        # The pool would wait for the rest of a half-sent result for as long as anyone could write it.
+        self._result_queue._writer.close()  # type: ignore[attr-defined]
 
-        GNU OpenMP keeps a team of threads for each thread that has used it. A fork of such a thread waits for a team
-        that it has not inherited, whereas a fork of a new thread starts a team of its own.
-        """
-        if not self._started:
-            self._started, outcome = True, Future[Any]()
-            thread = threading.Thread(target=self._start, args=(outcome,))
-            thread.start()
-            thread.join()
-            outcome.result()
-        return super().submit(function, *arguments, **keywords)
 
-    def _start(self, outcome: Future[Any]) -> None:
-        try:
-            outcome.set_result(super().submit(int))
-        except Exception as error:
-            outcome.set_exception(error)
+def _end_programs_of(worker: psutil.Process) -> None:
+    for program in worker.children(recursive=True):
+        with suppress(psutil.Error):
+            program.terminate()
 
 
 def _begin_worker(caller: int) -> None:
@@ -83,4 +83,7 @@ def _end_with(caller: int) -> None:
     else:  # Loky gives its processes no way to wait for the caller.
         while os.getppid() == caller:
             time.sleep(_POLL_SECONDS)
-    os._exit(1)
+    try:
+        _end_programs_of(psutil.Process())
+    finally:
+        os._exit(1)

@@ -20,16 +20,8 @@ import traceback
 import uuid
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import (
-    FIRST_EXCEPTION,
-    CancelledError,
-    Executor,
-    Future,
-    ProcessPoolExecutor,
-    ThreadPoolExecutor,
-    wait,
-)
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -37,6 +29,7 @@ import cloudpickle
 from threadpoolctl import ThreadpoolController
 
 from pymc_intrepid.runner.processes import Pool, as_context, fork_is_unsafe, fresh_context
+from pymc_intrepid.runner.shelter import POLL_SECONDS, Shelter, next_result
 
 # The contexts of this process's own runs. Threads and forked workers find them here, with no pickling.
 _OWN: dict[str, Any] = {}
@@ -45,7 +38,6 @@ _RECEIVED: dict[str, Any] = {}
 _MOST_RECEIVED = 4
 _RECEIVING = threading.Lock()
 _CURRENT = threading.local()  # The `token` of the task that a thread is working on.
-_POLL_SECONDS = 0.5  # On Windows an endless wait is deaf to Ctrl-C.
 
 
 @dataclass(eq=False)
@@ -144,7 +136,7 @@ class Workers:
         self._context, self._executor, self._cores = context, _as_executor(executor), cores
         self._mp_ctx = as_context(mp_ctx)
         self._token = uuid.uuid4().hex
-        self._pool: ProcessPoolExecutor | None = None
+        self._pool: Pool | None = None
         self._pickled: bytes | None = None
         self._limits = ExitStack()
         self._waiting: deque[_Task] = deque()  # For this process.
@@ -165,6 +157,8 @@ class Workers:
             self._perform = functools.partial(_perform_elsewhere, self._executor._max_workers)  # type: ignore[attr-defined]
         elif isinstance(self._executor, ThreadPoolExecutor):
             self._limits.enter_context(_sharing_threads(self._executor._max_workers))
+        if not self.local:
+            self._shelter = Shelter()
         return self
 
     def _usual_context(self) -> Any:
@@ -180,15 +174,18 @@ class Workers:
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         del _OWN[self._token]
         self._limits.close()
-        if self._pool is None:
-            return self._stop()
-        if error or self._running:  # A simulation may take hours, and nobody is left to take its result.
-            for process in list(self._pool._processes.values()):
-                process.kill()
-        self._pool.shutdown()
+        if self.local:
+            return
+        with closing(self._shelter):
+            if error or self._running:  # A simulation may take hours, and nobody is left to take its result.
+                self._shelter.call(self._stop)
+            if self._pool is not None:
+                self._shelter.call(self._pool.shutdown)
 
     def _stop(self) -> None:
         self._stopping = True
+        if self._pool is not None:
+            return self._pool.kill()
         for future in list(self._running):
             future.cancel()
 
@@ -205,12 +202,18 @@ class Workers:
         return self._inboxes[threading.current_thread()]
 
     def _start(self, task: _Task) -> None:
-        if self._executor is None:
+        if (executor := self._executor) is None:
             return self._waiting.append(task)
         context = self._pickled_context() if task.carries_for else None
-        future = self._executor.submit(self._perform, self._token, task.work, context, os.getpid())
-        self._running[future] = task
-        future.add_done_callback(task.inbox.done.put)
+
+        def hand_over() -> None:
+            if self._stopping:
+                raise CancelledError
+            future = executor.submit(self._perform, self._token, task.work, context, os.getpid())
+            self._running[future] = task
+            future.add_done_callback(task.inbox.done.put)
+
+        self._shelter.call(hand_over)
 
     def _pickled_context(self) -> bytes:
         if self._pickled is None:
@@ -251,10 +254,11 @@ class Workers:
             inbox = self._inbox
             try:
                 with self._letting_others_run():
-                    future = inbox.done.get(timeout=_POLL_SECONDS)
+                    future = inbox.done.get(timeout=POLL_SECONDS)
             except queue.Empty:
                 return
-            result, task = future.result(), self._running.pop(future)
+            task = self._running.pop(future)  # First, since an interrupt may leave the future locked.
+            result = future.result()
         if isinstance(result, bytes):
             task.inbox.results[task.label] = result
             task.inbox.awaited -= 1
@@ -287,13 +291,19 @@ class Workers:
             with self._baton:
                 return work()
 
+        def begin() -> list[Future[Any]]:
+            futures = [threads.submit(holding_the_baton, work) for work in works]
+            for future in futures:
+                future.add_done_callback(done.put)
+            return futures
+
+        done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         with self._letting_others_run(), ThreadPoolExecutor(len(works)) as threads:
             try:
-                futures = [threads.submit(holding_the_baton, work) for work in works]
-                while not all(future.done() for future in futures):
-                    for future in wait(futures, _POLL_SECONDS, FIRST_EXCEPTION).done:
-                        future.result()
+                futures = self._shelter.call(begin)
+                for _ in futures:
+                    next_result(done)  # The first to fail stops the others.
                 return [future.result() for future in futures]
             except BaseException:
-                self._stop()
+                self._shelter.call(self._stop)
                 raise

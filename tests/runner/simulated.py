@@ -3,10 +3,12 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 from pytensor.compile.ops import wrap_py
 
 import pymc_intrepid as intrepid
@@ -16,6 +18,12 @@ NOISE = 0.2
 PRIOR_MEAN = 0.4
 # The call that most tests make, and compare other routes with.
 USUAL = {"max_calls": 2400, "chains": 2, "random_seed": 1, "emulate": False}
+FORKING = [
+    pytest.mark.skipif(
+        not Path("/proc/self").exists(), reason="These fork, and watch processes as on Linux."
+    ),
+    pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"),
+]
 
 
 @dataclass

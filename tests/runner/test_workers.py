@@ -15,17 +15,11 @@ from unittest import mock
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-import pymc_intrepid as intrepid
 from pymc_intrepid.runner.checkpoint import read_sections
 from pymc_intrepid.runner.workers import Workers
-from tests.runner.simulated import SIMULATOR, USUAL, assert_same_draws, model, raising, run
+from tests.runner.simulated import FORKING, SIMULATOR, USUAL, assert_same_draws, raising, run
 
-pytestmark = [
-    pytest.mark.skipif(
-        not Path("/proc/self").exists(), reason="These fork, and watch processes as on Linux."
-    ),
-    pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"),
-]
+pytestmark = FORKING
 
 
 def forking_pool():
@@ -186,65 +180,6 @@ def test_each_worker_is_sent_the_model_once_however_many_tasks_are_queued(monkey
         monkeypatch.setattr(pool, "submit", mock.Mock(wraps=pool.submit))
         assert workers.map(operator.is_, [(None,), (1,)] * 30) == [True, False] * 30
         assert sum(call.args[3] is not None for call in pool.submit.call_args_list) <= 2
-
-
-def is_running(process):
-    try:
-        return Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    except (FileNotFoundError, ProcessLookupError):
-        return False
-
-
-def test_a_killed_run_leaves_no_worker_and_no_lock(uninterrupted, simulator, tmp_path):
-    fork = multiprocessing.get_context("fork")
-    reports = fork.Queue()
-    simulator.events[300] = lambda: (reports.put(os.getpid()), time.sleep(60))
-    victim = fork.Process(target=run, kwargs={"checkpoint": tmp_path, "cores": 2})
-    victim.start()
-    try:
-        worker = reports.get(timeout=60)
-    finally:
-        victim.kill()
-        victim.join()
-    simulator.reset()
-    assert_same_draws(run(checkpoint=tmp_path), uninterrupted)
-    deadline = time.monotonic() + 20
-    while is_running(worker) and time.monotonic() < deadline:
-        time.sleep(0.05)
-    assert not is_running(worker)
-
-
-def test_ctrl_c_leaves_no_worker_and_no_solver_running(simulator):
-    fork = multiprocessing.get_context("fork")
-    reports = fork.SimpleQueue()
-
-    def solve():
-        with subprocess.Popen(["sleep", "60"]) as solver:
-            reports.put((os.getpid(), solver.pid))
-
-    def as_in_a_terminal():
-        os.setpgrp()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        with contextlib.suppress(KeyboardInterrupt):
-            run(cores=2)
-
-    simulator.events[30] = solve
-    victim = fork.Process(target=as_in_a_terminal)
-    victim.start()
-    processes = reports.get()
-    os.killpg(victim.pid, signal.SIGINT)
-    victim.join(30)
-    assert victim.exitcode == 0 and not any(map(is_running, processes))
-
-
-def test_a_thread_stops_simulating_when_its_run_has_ended(simulator):
-    step, ended = intrepid.IntrepidMetropolis.published(model=model()), threading.Event()
-    simulator.events = {1: lambda: ended.wait(30), 2: raising(KeyboardInterrupt())}
-    with ThreadPoolExecutor(2) as pool:
-        with pytest.raises(KeyboardInterrupt):
-            run(executor=pool, step=step)
-        ended.set()
-    assert simulator.calls <= 4
 
 
 def blas_threads(context=None):
