@@ -6,7 +6,8 @@ import signal
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import suppress
 from multiprocessing.context import BaseContext
 from typing import Any
@@ -48,25 +49,56 @@ class Pool(ProcessPoolExecutor):
 
     def __init__(self, cores: int, context: Any) -> None:
         super().__init__(cores, context, _begin_worker, (os.getpid(),))
+        self._started = False
+
+    def submit(self, function: Any, /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        """The first task starts the processes, from a new thread.
+
+        GNU OpenMP keeps a team of threads for each thread that has used it. A fork of such a thread waits for a team
+        that it has not inherited, whereas a fork of a new thread starts a team of its own.
+        """
+        if not self._started:
+            self._started, outcome = True, Future[Any]()
+            thread = threading.Thread(target=self._start, args=(outcome,))
+            thread.start()
+            thread.join()
+            outcome.result()
+        return super().submit(function, *arguments, **keywords)
+
+    def _start(self, outcome: Future[Any]) -> None:
+        try:
+            outcome.set_result(super().submit(int))
+        except Exception as error:
+            outcome.set_exception(error)
 
     def kill(self) -> None:
         """End the processes now, with any programs that the simulator has started."""
-        living = [process for process in list(self._processes.values()) if process.is_alive()]
-        for process in living:
+        workers = []
+        for process in list(self._processes.values()):
             with suppress(psutil.Error):
-                worker = psutil.Process(process.pid)
-                worker.suspend()  # Or it would answer the end of one program by starting the next.
-                _end_programs_of(worker)
-        for process in living:
-            process.kill()
+                if process.is_alive():
+                    workers.append(worker := psutil.Process(process.pid))
+                    worker.suspend()  # Or it would answer the end of one program by starting the next.
+                    _end_programs_of(worker)
+        _tell(workers, psutil.Process.kill)
         # The pool would wait for the rest of a half-sent result for as long as anyone could write it.
         self._result_queue._writer.close()  # type: ignore[attr-defined]
 
 
 def _end_programs_of(worker: psutil.Process) -> None:
-    for program in worker.children(recursive=True):
-        with suppress(psutil.Error):
-            program.terminate()
+    """All are suspended first, so that none starts another unseen."""
+    programs: set[psutil.Process] = set()
+    while new := set(worker.children(recursive=True)) - programs:
+        _tell(new, psutil.Process.suspend)
+        programs |= new
+    _tell(programs, psutil.Process.terminate)
+    _tell(programs, psutil.Process.resume)
+
+
+def _tell(processes: Iterable[psutil.Process], order: Callable[[psutil.Process], None]) -> None:
+    for process in processes:
+        with suppress(psutil.Error):  # It may have ended meanwhile.
+            order(process)
 
 
 def _begin_worker(caller: int) -> None:

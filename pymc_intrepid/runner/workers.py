@@ -21,15 +21,15 @@ import uuid
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
+from pymc_intrepid.runner.interrupts import holding_interrupts
 from pymc_intrepid.runner.processes import Pool, as_context, fork_is_unsafe, fresh_context
-from pymc_intrepid.runner.shelter import POLL_SECONDS, Shelter, next_result
 
 # The contexts of this process's own runs. Threads and forked workers find them here, with no pickling.
 _OWN: dict[str, Any] = {}
@@ -38,13 +38,16 @@ _RECEIVED: dict[str, Any] = {}
 _MOST_RECEIVED = 4
 _RECEIVING = threading.Lock()
 _CURRENT = threading.local()  # The `token` of the task that a thread is working on.
+_POLL_SECONDS = 0.5  # On Windows an endless wait is deaf to Ctrl-C.
+
+_Done = queue.SimpleQueue[Future[Any] | None]  # None only wakes the thread that waits.
 
 
 @dataclass(eq=False)
 class _Inbox:
     """Each thread of the caller gets the results of its own tasks."""
 
-    done: queue.SimpleQueue[Future[bytes | str]] = field(default_factory=queue.SimpleQueue)
+    done: _Done = field(default_factory=queue.SimpleQueue)
     results: dict[Any, bytes] = field(default_factory=dict)
     awaited: int = 0
 
@@ -97,6 +100,13 @@ def _perform(token: str, work: bytes, pickled_context: bytes | None, caller: int
     raise RuntimeError(f"A worker failed with:\n{report}")
 
 
+def _next_of(done: _Done) -> Future[Any] | None:
+    try:
+        return done.get(timeout=_POLL_SECONDS)
+    except queue.Empty:
+        return None
+
+
 def run_has_ended() -> bool:
     """For a task: whether its result is no longer wanted. Only one on a thread of the caller's can know."""
     return _CURRENT.token not in _OWN and _CURRENT.token not in _RECEIVED
@@ -143,6 +153,7 @@ class Workers:
         self._held: list[_Task] = []  # Until the context has arrived.
         self._running: dict[Future[bytes | str], _Task] = {}
         self._inboxes: dict[threading.Thread, _Inbox] = defaultdict(_Inbox)
+        self._relay: _Done | None = None  # See `together`.
         # Of the caller's threads only the one that holds this runs, and it lets go only to wait for a result.
         self._baton, self._stopping = threading.Lock(), False
         self._baton.acquire()
@@ -157,8 +168,6 @@ class Workers:
             self._perform = functools.partial(_perform_elsewhere, self._executor._max_workers)  # type: ignore[attr-defined]
         elif isinstance(self._executor, ThreadPoolExecutor):
             self._limits.enter_context(_sharing_threads(self._executor._max_workers))
-        if not self.local:
-            self._shelter = Shelter()
         return self
 
     def _usual_context(self) -> Any:
@@ -172,18 +181,18 @@ class Workers:
         return as_context("fork")
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
-        del _OWN[self._token]
-        self._limits.close()
-        if self.local:
-            return
-        with closing(self._shelter):
+        with holding_interrupts():
+            del _OWN[self._token]
+            self._limits.close()
             if error or self._running:  # A simulation may take hours, and nobody is left to take its result.
-                self._shelter.call(self._stop)
+                self._stop()
             if self._pool is not None:
-                self._shelter.call(self._pool.shutdown)
+                self._pool.shutdown()
 
     def _stop(self) -> None:
         self._stopping = True
+        for inbox in self._inboxes.values():
+            inbox.done.put(None)
         if self._pool is not None:
             return self._pool.kill()
         for future in list(self._running):
@@ -202,18 +211,15 @@ class Workers:
         return self._inboxes[threading.current_thread()]
 
     def _start(self, task: _Task) -> None:
-        if (executor := self._executor) is None:
+        if self._stopping:
+            raise CancelledError
+        if self._executor is None:
             return self._waiting.append(task)
         context = self._pickled_context() if task.carries_for else None
-
-        def hand_over() -> None:
-            if self._stopping:
-                raise CancelledError
-            future = executor.submit(self._perform, self._token, task.work, context, os.getpid())
+        with holding_interrupts():
+            future = self._executor.submit(self._perform, self._token, task.work, context, os.getpid())
             self._running[future] = task
-            future.add_done_callback(task.inbox.done.put)
-
-        self._shelter.call(hand_over)
+            future.add_done_callback((self._relay or task.inbox.done).put)
 
     def _pickled_context(self) -> bytes:
         if self._pickled is None:
@@ -252,10 +258,9 @@ class Workers:
             result = _perform(self._token, task.work, None, os.getpid())
         else:
             inbox = self._inbox
-            try:
-                with self._letting_others_run():
-                    future = inbox.done.get(timeout=POLL_SECONDS)
-            except queue.Empty:
+            with self._letting_others_run():
+                future = _next_of(inbox.done)
+            if future is None:
                 return
             task = self._running.pop(future)  # First, since an interrupt may leave the future locked.
             result = future.result()
@@ -282,7 +287,11 @@ class Workers:
         return [pickle.loads(results.pop(label)) for label in labels]
 
     def together(self, works: Sequence[Callable[[], Any]]) -> list[Any]:
-        """Run functions that submit tasks, here and one at a time: each goes on while the others wait for results."""
+        """Run functions that submit tasks, here and one at a time: each goes on while the others wait for results.
+
+        This thread relays those results, since it alone hears Ctrl-C. That ends a simulator's programs too, so what
+        comes back afterwards may hold failures that are not the model's.
+        """
         if self.local or len(works) == 1:
             return [work() for work in works]
         self.map(id, [()])  # A pool forks at its first task, and should do so before there are threads.
@@ -291,19 +300,31 @@ class Workers:
             with self._baton:
                 return work()
 
-        def begin() -> list[Future[Any]]:
-            futures = [threads.submit(holding_the_baton, work) for work in works]
-            for future in futures:
-                future.add_done_callback(done.put)
-            return futures
-
-        done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        with self._letting_others_run(), ThreadPoolExecutor(len(works)) as threads:
+        relay: _Done = queue.SimpleQueue()
+        with (
+            holding_interrupts(lambda: relay.put(None)) as interrupts,
+            self._letting_others_run(),
+            ThreadPoolExecutor(len(works)) as threads,
+        ):
+            self._relay = relay
             try:
-                futures = self._shelter.call(begin)
-                for _ in futures:
-                    next_result(done)  # The first to fail stops the others.
+                futures = [threads.submit(holding_the_baton, work) for work in works]
+                for future in futures:
+                    future.add_done_callback(relay.put)
+                unfinished = set(futures)
+                while unfinished:
+                    arrived = _next_of(relay)
+                    if interrupts:
+                        raise interrupts[0]
+                    if arrived in unfinished:
+                        unfinished.remove(arrived)
+                        arrived.result()
+                    elif arrived is not None:
+                        self._running[arrived].inbox.done.put(arrived)
                 return [future.result() for future in futures]
             except BaseException:
-                self._shelter.call(self._stop)
+                with self._baton:  # No task is being submitted, and none will be.
+                    self._stop()
                 raise
+            finally:
+                self._relay = None

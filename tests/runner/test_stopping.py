@@ -10,7 +10,7 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -18,6 +18,7 @@ from pathlib import Path
 import pytest
 
 import pymc_intrepid as intrepid
+from pymc_intrepid.runner.processes import fresh_context
 from pymc_intrepid.runner.workers import Workers
 from tests.runner.simulated import FORKING, assert_same_draws, model, raising, run
 
@@ -112,13 +113,13 @@ def test_ctrl_c_leaves_no_worker_and_no_solver_running(send, simulator, tmp_path
 
 
 def interrupt_at(moment, raised):
-    """Raises at that one of the places where Python acts on a signal: a function's start, or a return from C."""
+    """Sends Ctrl-C at that one of the places where Python acts on a signal: a function's start, or a return from C."""
     moments = itertools.count()
 
     def watch(frame, event, argument):
         if event in ("call", "c_return") and next(moments) == moment:
             raised.append(moment)
-            raise KeyboardInterrupt
+            signal.raise_signal(signal.SIGINT)
 
     sys.setprofile(watch)
 
@@ -142,6 +143,68 @@ def test_ctrl_c_ends_the_work_wherever_it_lands(pool, in_a_terminal):
         assert found == [[6, 8]] * 2 and moment > 50
 
     assert exit_code(in_a_terminal(sweep), LONG) == 0
+
+
+def test_results_that_come_after_ctrl_c_are_not_used_and_a_second_does_no_harm(in_a_terminal):
+    def interrupted():
+        used, threads = [], threading.active_count()
+
+        def work():
+            try:
+                used.append(workers.map(os.kill, [(signal.SIGINT,)]))
+            finally:
+                os.kill(os.getpid(), signal.SIGINT)
+                time.sleep(0.05)
+
+        with (
+            pytest.raises(KeyboardInterrupt),
+            ThreadPoolExecutor(4) as pool,
+            Workers(os.getpid(), pool) as workers,
+        ):
+            workers.together([work] * 4)
+        assert not used and threading.active_count() == threads
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+    assert exit_code(in_a_terminal(interrupted)) == 0
+
+
+def test_a_handler_that_does_not_raise_lets_the_work_go_on(in_a_terminal):
+    def signalled():
+        heard = []
+        signal.signal(signal.SIGINT, lambda *_: heard.append(True))
+        with ThreadPoolExecutor(2) as pool, Workers(os.getpid(), pool) as workers:
+            found = workers.together([partial(workers.map, os.kill, [(signal.SIGINT,)])] * 2)
+        assert heard and found == [[None]] * 2
+
+    assert exit_code(in_a_terminal(signalled)) == 0
+
+
+def test_a_users_pool_that_forks_in_a_run_still_hears_ctrl_c(fork, in_a_terminal):
+    def forked():
+        with ProcessPoolExecutor(1, fork) as pool:
+            with Workers(2, pool) as workers:
+                assert workers.map(operator.neg, [()]) == [-2]
+            assert isinstance(pool.submit(signal.raise_signal, signal.SIGINT).exception(), KeyboardInterrupt)
+
+    assert exit_code(in_a_terminal(forked)) == 0
+
+
+def solve_and_interrupt(caller, report):
+    script = f'sleep {LONG} & echo $PPID $$ $! > "$0"; kill -INT {caller}; wait'
+    subprocess.run(["sh", "-c", script, report])
+
+
+def test_ctrl_c_ends_workers_that_are_new_interpreters_and_their_solvers(tmp_path, in_a_terminal):
+    def interrupted():
+        with (
+            pytest.raises(KeyboardInterrupt),
+            Workers(os.getpid(), cores=2, mp_ctx=fresh_context()) as workers,
+        ):
+            workers.map(solve_and_interrupt, [(tmp_path / "processes",)])
+
+    assert exit_code(in_a_terminal(interrupted)) == 0
+    processes = (tmp_path / "processes").read_text().split()
+    assert len(processes) == 3 and all_end(processes)
 
 
 def stall_halfway_through_the_reply(halfway):
