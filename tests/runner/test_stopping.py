@@ -13,8 +13,8 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing.connection import Connection
-from pathlib import Path
 
+import psutil
 import pytest
 
 import pymc_intrepid as intrepid
@@ -61,8 +61,8 @@ def exit_code(victim, patience=PATIENCE):
 
 def is_running(process):
     try:
-        return Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    except (FileNotFoundError, ProcessLookupError):
+        return psutil.Process(process).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
         return False
 
 
@@ -104,12 +104,14 @@ def test_ctrl_c_leaves_no_worker_and_no_solver_running(send, simulator, tmp_path
     # A worker whose solver is interrupted starts the next, while the caller saves.
     simulator.events = dict.fromkeys(range(30, 40), partial(solve, reports))
     victim = in_a_terminal(interrupted)
-    processes = [*reports.get(), *reports.get()]
+    started = [reports.get(), reports.get()]
     send(victim.pid, signal.SIGINT)
     assert exit_code(victim) == 0
     while not reports.empty():
-        processes += reports.get()
-    assert all_end(processes)
+        started.append(reports.get())
+    workers, solvers = zip(*started, strict=True)
+    assert not any(map(is_running, workers))
+    assert all_end(solvers)  # Nobody waits for them, so they may take a moment to act on SIGTERM.
 
 
 def interrupt_at(moment, raised):
@@ -203,7 +205,7 @@ def test_ctrl_c_ends_workers_that_are_new_interpreters_and_their_solvers(tmp_pat
             workers.map(solve_and_interrupt, [(tmp_path / "processes",)])
 
     assert exit_code(in_a_terminal(interrupted)) == 0
-    processes = (tmp_path / "processes").read_text().split()
+    processes = list(map(int, (tmp_path / "processes").read_text().split()))
     assert len(processes) == 3 and all_end(processes)
 
 
