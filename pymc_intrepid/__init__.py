@@ -11,9 +11,8 @@ from pymc_intrepid.analysis.evidence import log_evidence
 from pymc_intrepid.analysis.modes import find_modes
 from pymc_intrepid.analysis.relabelling import relabel
 from pymc_intrepid.analysis.weighing import weigh_modes
-from pymc_intrepid.model.simulator import black_box
-from pymc_intrepid.parents import NormalParent, UniformParent
-from pymc_intrepid.proposals import (
+from pymc_intrepid.base.parents import NormalParent, UniformParent
+from pymc_intrepid.base.proposals import (
     DirectionalRadial,
     LogNormalRadial,
     PowerRadial,
@@ -23,12 +22,13 @@ from pymc_intrepid.proposals import (
     UniformRadial,
     VonMisesAngles,
 )
+from pymc_intrepid.model.simulator import black_box
 from pymc_intrepid.reliability.failure import failure_probability
 from pymc_intrepid.runner.call_table import read_calls
-from pymc_intrepid.runner.checkpoint import CheckpointError
 from pymc_intrepid.runner.result import read_draws
 from pymc_intrepid.runner.sampling import sample
 from pymc_intrepid.step import IntrepidMetropolis
+from pymc_intrepid.storage.checkpoint import CheckpointError
 
 try:
     __version__ = _metadata.version("pymc-intrepid")

@@ -19,18 +19,18 @@ from rich.progress import TextColumn
 from rich.table import Column
 from threadpoolctl import threadpool_limits
 
-from pymc_intrepid.announcing import announcement, begin_run
-from pymc_intrepid.chain import STATS, Chain, Settings, load_kernels
-from pymc_intrepid.diagnostics import SAVED_WARNINGS
+from pymc_intrepid.base.numeric_settings import number, numbers, optional_count, per_coordinate
+from pymc_intrepid.base.proposals import AngularProposal, RadialProposal
+from pymc_intrepid.model.announcing import announcement, begin_run
 from pymc_intrepid.model.audit import MismatchError
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.discrete import is_discrete
 from pymc_intrepid.model.layout import Point
 from pymc_intrepid.model.repeatability import require_repeatable
+from pymc_intrepid.model.setup import BoundProblem, Setup, measured_call_time
 from pymc_intrepid.model.terms import chosen_variables, listed, without_own_steps
-from pymc_intrepid.model_setup import BoundLandscape, Setup, measured_call_time
-from pymc_intrepid.numeric_settings import number, numbers, optional_count, per_coordinate
-from pymc_intrepid.proposals import AngularProposal, RadialProposal
+from pymc_intrepid.sampler.chain import STATS, Chain, Settings, load_kernels
+from pymc_intrepid.sampler.diagnostics import SAVED_WARNINGS
 
 Stats = list[dict[str, Any]]
 
@@ -159,7 +159,7 @@ class IntrepidMetropolis(ArrayStepShared):
         self._setup = Setup(density, settings, scouts, symmetries=tuned and not others, **exploration)
         self.default_tune_steps = _TUNING_DRAWS if tuned and not density.others else None
         # Before PyMC forks, so that its workers need not each compile or load them.
-        load_kernels(self._setup.landscape(None, 0), tuning=tuned)
+        load_kernels(self._setup.problem(None, 0), tuning=tuned)
         self._process: int | None = os.getpid()
         self._forget_chain()
 
@@ -186,7 +186,7 @@ class IntrepidMetropolis(ArrayStepShared):
         return f"{kind}({list(self.var_names)}, beta={settings.beta:g}, {self._setup.choice.description})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_landscape": None, "_process": None}
+        return self.__dict__ | {"_problem": None, "_process": None}
 
     @property
     def _saved_chain(self) -> bytes:
@@ -214,7 +214,7 @@ class IntrepidMetropolis(ArrayStepShared):
     def _forget_chain(self) -> None:
         self.tune = True
         self._chain = None
-        self._landscape: BoundLandscape | None = None
+        self._problem: BoundProblem | None = None
         self._bound_chain: Chain | None = None
         self._audited_plan: Any = None
         self._planned_draws = None
@@ -233,50 +233,50 @@ class IntrepidMetropolis(ArrayStepShared):
             threadpool_limits(1, "blas")
             self._process = None
 
-    def _bind(self, chain: Chain, point: Point) -> BoundLandscape:
+    def _bind(self, chain: Chain, point: Point) -> BoundProblem:
         self._share_cores()
         self._setup = self._setup.refreshed(point)
-        self._landscape, self._bound_chain = self._setup.landscape(point, chain.seed), chain
+        self._problem, self._bound_chain = self._setup.problem(point, chain.seed), chain
         self._audited_plan = None
-        return self._landscape
+        return self._problem
 
-    def _search_again(self, point: Point) -> tuple[Chain, BoundLandscape]:
+    def _search_again(self, point: Point) -> tuple[Chain, BoundProblem]:
         tuned = self._chain is not None and self._chain.tuning_draws > 0
         chain = self._start_chain(point)
-        landscape = self._bind(chain, point)
-        with landscape.explaining_errors():
+        problem = self._bind(chain, point)
+        with problem.explaining_errors():
             while tuned and not self.tune and chain.searching:
-                chain.tune(landscape)
-        return chain, landscape
+                chain.tune(problem)
+        return chain, problem
 
-    def _prepared(self, point: Point) -> tuple[Chain, BoundLandscape]:
+    def _prepared(self, point: Point) -> tuple[Chain, BoundProblem]:
         """The chain, at `point` and on the data as they are now. A callback may have changed them."""
-        chain, landscape = self._chain or self._start_chain(point), self._landscape
-        if landscape is None or chain is not self._bound_chain:
-            landscape = self._bind(chain, point)
-        elif landscape.binding.outdated:
+        chain, problem = self._chain or self._start_chain(point), self._problem
+        if problem is None or chain is not self._bound_chain:
+            problem = self._bind(chain, point)
+        elif problem.binding.outdated:
             # New data may also change which labels are summed out, and with that what a position means.
             names, self._setup = self._setup.density.layout.names, self._setup.refreshed(point)
             if names != self._setup.density.layout.names or not (chain.draws or chain.settings.others):
                 return self._search_again(point)
             if chain.draws and chain.settings.scale is None:
                 warnings.warn(_DATA_CHANGED, UserWarning, stacklevel=1)
-            landscape = self._bind(chain, point)
+            problem = self._bind(chain, point)
             chain.move_to()
         if self._as_bytes(point) != self._returned:
             chain.move_to(self._setup.density.layout.moved(chain.position, point))
-        if chain.settings.others and landscape.binding.set_others(point):
+        if chain.settings.others and problem.binding.set_others(point):
             chain.move_to()
-        return chain, landscape
+        return chain, problem
 
-    def _draw(self, chain: Chain, landscape: BoundLandscape) -> dict[str, Any]:
+    def _draw(self, chain: Chain, problem: BoundProblem) -> dict[str, Any]:
         try:
-            stats = chain.tuning_draw(landscape) if self.tune else chain.draw(landscape)
+            stats = chain.tuning_draw(problem) if self.tune else chain.draw(problem)
         except Exception:
-            with landscape.explaining_errors():
+            with problem.explaining_errors():
                 raise
         if chain.plan is not self._audited_plan and not (self.tune and chain.searching):
-            landscape.audit(chain)
+            problem.audit(chain)
             self._audited_plan = chain.plan
         assert stats is not None
         return stats
@@ -285,13 +285,13 @@ class IntrepidMetropolis(ArrayStepShared):
         """One draw of this step's variables, given the others' values in `shared`."""
         own = DictToArrayBijection.rmap(q0)
         point = own | {name: value.get_value(borrow=True) for name, value in self.shared.items()}
-        chain, landscape = self._prepared(point)
+        chain, problem = self._prepared(point)
         try:
-            stats = self._draw(chain, landscape)
+            stats = self._draw(chain, problem)
         except MismatchError as mismatch:
             self._setup.density.fall_back(mismatch)
-            chain, landscape = self._search_again(point)
-            stats = self._draw(chain, landscape)
+            chain, problem = self._search_again(point)
+            stats = self._draw(chain, problem)
         diagnostics = chain.diagnostics
         stats[SAVED_WARNINGS] = diagnostics.codes
         stats["warning"] = (
@@ -302,20 +302,20 @@ class IntrepidMetropolis(ArrayStepShared):
         values = self._setup.density.layout.unravel(chain.position)
         self._returned = self._as_bytes(values)
         if self._setup.density.labels:
-            values |= landscape.labels.draw(chain.position, self.rng.bit_generator.random_raw(4))
+            values |= problem.labels.draw(chain.position, self.rng.bit_generator.random_raw(4))
         return DictToArrayBijection.map(own | values), [stats]
 
     def _new_chain(self, point: Point) -> Chain:
         setup, seed = self._setup, int(self.rng.integers(2**63))
         if not setup.density.black_box:
             return setup.new_chain(point, seed)
-        landscape, start = setup.landscape(point, seed), setup.density.layout.ravel(point)
-        with landscape.explaining_errors():
+        problem, start = setup.problem(point, seed), setup.density.layout.ravel(point)
+        with problem.explaining_errors():
             timed = setup.settings.scale is None and self.tune
-            call_time = measured_call_time(landscape, start) if timed else None
-            require_repeatable(landscape, landscape.binding, np.vstack([start, landscape.parent_draws]))
+            call_time = measured_call_time(problem, start) if timed else None
+            require_repeatable(problem, problem.binding, np.vstack([start, problem.parent_draws]))
         chain = setup.new_chain(point, seed, call_time=call_time)
-        chain.calls = chain.tuning_calls = landscape.calls
+        chain.calls = chain.tuning_calls = problem.calls
         return chain
 
     def _as_bytes(self, point: Point) -> list[bytes]:

@@ -11,7 +11,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
     """Compile the kernels once, not once in each worker."""
-    from pymc_intrepid.chain import load_kernels
-    from tests.landscapes import gaussians
+    from pymc_intrepid.sampler.chain import load_kernels
+    from tests.problems import gaussians
 
     load_kernels(gaussians([[0.0]]), tuning=True)

@@ -12,13 +12,13 @@ import pytest
 from numba.core.caching import CacheImpl, IndexDataCacheFile
 
 import pymc_intrepid
-from pymc_intrepid import internals
+from pymc_intrepid.base import internals
+from pymc_intrepid.base.sources import with_imports
 from pymc_intrepid.kernels import jit
 from pymc_intrepid.kernels.target import log_densities
 from pymc_intrepid.model import compiler
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.program import LIKELIHOOD
-from pymc_intrepid.sources import with_imports
 
 PACKAGE = Path(pymc_intrepid.__file__).parent
 DAMAGES = {
@@ -129,8 +129,8 @@ def test_kernels_compile_in_memory_and_say_so_where_nothing_can_be_written(obsta
 @pytest.mark.parametrize(
     ("root", "needed"),
     [
-        ("kernels/atlas.py", ["charts.py", "internals.py", "kernels/jit.py"]),
-        ("model/compiler.py", ["kernels/target.py", "internals.py", "model/native/linear_algebra.py"]),
+        ("kernels/atlas.py", ["base/charts.py", "base/internals.py", "kernels/jit.py"]),
+        ("model/compiler.py", ["kernels/target.py", "base/internals.py", "model/native/linear_algebra.py"]),
     ],
 )
 def test_a_caches_key_covers_what_its_code_imports(root, needed):

@@ -14,8 +14,9 @@ from examples.benchmarks.accuracy import print_row, run
 from examples.benchmarks.measure import PROBLEMS
 from pymc_intrepid.approximation import fitting
 from pymc_intrepid.kernels.loop import MOVES
-from pymc_intrepid.warmup import mixing, modes, walkers
-from pymc_intrepid.warmup.options import OPTIONS
+from pymc_intrepid.sampler import mixing
+from pymc_intrepid.sampler.options import OPTIONS
+from pymc_intrepid.sampler.search import modes, walkers
 
 # Each part, with problems on which it might matter.
 TRIALS = {

@@ -89,9 +89,9 @@ def speed() -> None:
 
 
 def _call_seconds(problem: gallery.Problem) -> float:
-    landscape = IntrepidMetropolis.published(model=problem.model)._setup.landscape(None, 0)
+    target = IntrepidMetropolis.published(model=problem.model)._setup.problem(None, 0)
     positions = np.tile(np.log(problem.exact_draws(1000, 0)["x"]), (1000, 1))
-    return min(timed(log_densities, landscape.target, positions)[0] for _ in range(REPEATS)) / len(positions)
+    return min(timed(log_densities, target.target, positions)[0] for _ in range(REPEATS)) / len(positions)
 
 
 def start_up() -> None:

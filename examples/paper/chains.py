@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from pymc_intrepid import IntrepidMetropolis
-from pymc_intrepid.chain import Chain, plain_plan
 from pymc_intrepid.gallery import Problem
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import log_densities
-from pymc_intrepid.plan import Plan, Walk, walk
+from pymc_intrepid.sampler.chain import Chain, plain_plan
+from pymc_intrepid.sampler.plan import Plan, Walk, walk
 
 BURN_IN = 10_000
 _BLOCK_ROWS = 4096
@@ -21,7 +21,7 @@ class Chains:
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
-        self.landscape = IntrepidMetropolis.published(model=problem.model)._setup.landscape(None, 0)
+        self.target = IntrepidMetropolis.published(model=problem.model)._setup.problem(None, 0)
         self.stream = new_stream(int(rng.integers(2**63)))
 
     @cached_property
@@ -29,15 +29,15 @@ class Chains:
         return IntrepidMetropolis(model=self.problem.model)._setup
 
     @cached_property
-    def default_landscape(self):
-        return self._default_setup.landscape(None, 0)
+    def default_target(self):
+        return self._default_setup.problem(None, 0)
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
-        return log_densities(self.landscape.target, positions)
+        return log_densities(self.target.target, positions)
 
     def random_starts(self, count: int) -> np.ndarray:
         """Points of nonzero density, from a normal with the prior's centre and twice its spread."""
-        centre, spread = self.landscape.centre, 2 * self.landscape.unit
+        centre, spread = self.target.centre, 2 * self.target.unit
         starts = np.empty((0, centre.size))
         while len(starts) < count:
             points = self.rng.normal(centre, spread, (count, centre.size))
@@ -45,23 +45,23 @@ class Chains:
         return starts[:count]
 
     def published_plan(self, beta: float, scale: float = 1.0) -> Plan:
-        return plain_plan(self.landscape.centre, np.full(self.landscape.dimension, scale), beta, 1)
+        return plain_plan(self.target.centre, np.full(self.target.dimension, scale), beta, 1)
 
     def published(self, plan: Plan, start: np.ndarray, rows: int, stride: int = 1) -> Walk:
         logp = self.log_density(start[None])[0]
-        return walk(self.landscape, plan, start, logp, self.stream, rows, transitions=stride)
+        return walk(self.target, plan, start, logp, self.stream, rows, transitions=stride)
 
     def tuned(self, start: np.ndarray, calls: int) -> Chain:
         """A default chain after its search, which is fitted to a budget of `calls`."""
         chain = self._default_setup.new_chain({"x": start}, int(self.rng.integers(2**63)), calls)
         while chain.searching:
-            chain.tune(self.default_landscape)
+            chain.tune(self.default_target)
         return chain
 
     def after_tuning(self, chain: Chain, rows: int, stride: int) -> Walk:
         """A fresh continuation of a tuned chain, which stays where it is."""
         state = chain.plan, chain.position, chain.logp, self.stream
-        return walk(self.default_landscape, *state, rows, transitions=stride)
+        return walk(self.default_target, *state, rows, transitions=stride)
 
     def default(self, start: np.ndarray, burn_in_calls: int, calls: int) -> np.ndarray:
         """The positions that `calls` buy, after tuning and a burn-in that together cost `burn_in_calls`."""
@@ -74,7 +74,7 @@ class Chains:
         # Jumps cost one call in any dimension, so in many there would be too many positions to keep.
         stride = 1 + chain.position.size // 10
         rows = _BLOCK_ROWS
-        with self.default_landscape.limited_to(calls):
+        with self.default_target.limited_to(calls):
             while rows == _BLOCK_ROWS:
                 positions = (path := self.after_tuning(chain, _BLOCK_ROWS, stride)).positions
                 if rows := len(positions):

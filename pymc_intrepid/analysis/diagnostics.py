@@ -10,7 +10,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType, log_warning
 from pymc_intrepid.analysis.grouping import Grouping
 from pymc_intrepid.analysis.reading import Run, group
 from pymc_intrepid.analysis.weights import Tally
-from pymc_intrepid.diagnostics import SAVED_WARNINGS, recalled
+from pymc_intrepid.sampler.diagnostics import SAVED_WARNINGS, recalled
 
 MANY_MODES = 100
 _WEIGHT_THAT_MATTERS = 0.02

@@ -19,10 +19,10 @@ from pymc_intrepid.analysis.second_look import FEWEST_SEARCH_CALLS, independent_
 from pymc_intrepid.analysis.symmetries import RELABELLED, Copies
 from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.analysis.weights import tally_modes
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.periods import far_from_seams, wrapped_about
+from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.model.trace import as_sampled
-from pymc_intrepid.model_setup import BoundEvaluator
-from pymc_intrepid.periods import far_from_seams, wrapped_about
 
 _FEWEST_CALLS, _FEWEST_DRAWS = 100, 20
 _MOST_STATES, _MOST_REFERENCE_DRAWS, _MOST_ELEMENTS = 20_000, 20_000, 4_000_000

@@ -17,10 +17,10 @@ from pymc_intrepid.analysis.hidden_gaps import HiddenGaps
 from pymc_intrepid.analysis.landmarks import Landmarks, place_landmarks
 from pymc_intrepid.analysis.paths import Paths
 from pymc_intrepid.analysis.target import ModeTarget
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.evaluator import OutOfCallsError
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.periods import unrolled
+from pymc_intrepid.core.evaluator import OutOfCallsError
 from pymc_intrepid.model.layout import Values
-from pymc_intrepid.periods import unrolled
 
 DEPTH = 3.0
 _PARTNERS = 4

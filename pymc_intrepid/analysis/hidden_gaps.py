@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from pymc_intrepid.analysis.landmarks import LARGEST_COVERED_DIMENSION
 from pymc_intrepid.analysis.target import ModeTarget
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.evaluator import OutOfCallsError
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.core.evaluator import OutOfCallsError
 
 _FEWEST_DRAWS, _DRAWS_PER_DIMENSION = 200, 8
 _FEWEST_CALLS = 4000  # That any look must leave.

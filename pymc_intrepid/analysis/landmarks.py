@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from pymc_intrepid.analysis.cuts import MOST_PIECES
 from pymc_intrepid.analysis.paths import CLIMBING_ROUNDS, Paths
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 
 # Beyond this, near neighbours are too far apart for lines between them to follow a curved mode.
 LARGEST_COVERED_DIMENSION = 6

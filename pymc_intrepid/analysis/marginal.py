@@ -11,9 +11,9 @@ from pymc_intrepid.analysis.diagnostics import MANY_MODES
 from pymc_intrepid.analysis.grouping import Grouping, heaviest_first, without_strays
 from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.analysis.variables import Elements, spans_decades
-from pymc_intrepid.evaluator import OutOfCallsError
+from pymc_intrepid.base.periods import unrolled
+from pymc_intrepid.core.evaluator import OutOfCallsError
 from pymc_intrepid.model.terms import op_kind
-from pymc_intrepid.periods import unrolled
 
 _UNORDERED = ("BernoulliRV", "CategoricalRV", "DiscreteMarkovChainRV")
 

@@ -17,9 +17,9 @@ from pymc_intrepid.analysis.symmetries import RELABELLED, Copies
 from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.analysis.variables import Elements
 from pymc_intrepid.analysis.weights import tally_modes
+from pymc_intrepid.base.numeric_settings import number
+from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.model.trace import as_sampled
-from pymc_intrepid.model_setup import BoundEvaluator
-from pymc_intrepid.numeric_settings import number
 
 _FEWEST_CALLS = 10
 _ANY_NUMBER = 2**62  # Of the whole posterior's modes, that one mode of a few variables may hold.

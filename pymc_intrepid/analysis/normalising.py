@@ -8,7 +8,7 @@ import pymc as pm
 from pytensor.graph.replace import clone_replace
 
 from pymc_intrepid.analysis.reading import Run
-from pymc_intrepid.internals import private
+from pymc_intrepid.base.internals import private
 from pymc_intrepid.model.interpreter import evaluate_rows
 from pymc_intrepid.model.prior import improper_variables
 from pymc_intrepid.model.terms import links, listed

@@ -7,8 +7,8 @@ import numpy as np
 from pymc_intrepid.analysis.cuts import Pieces
 from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.approximation.valleys import stays_above
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.periods import wrapped
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.periods import wrapped
 
 _MOST_BENDS = 7
 _TRIALS = 12

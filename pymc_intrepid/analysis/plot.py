@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pymc_intrepid.analysis.display import printable
 from pymc_intrepid.analysis.variables import Elements, spans_decades
-from pymc_intrepid.arrays import Integers
+from pymc_intrepid.base.arrays import Integers
 
 _TWENTY = np.array(plt.colormaps["tab20"].colors)  # type: ignore[attr-defined]
 # Strong colours, then pale ones.

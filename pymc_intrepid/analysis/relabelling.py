@@ -18,15 +18,15 @@ from pymc_intrepid.analysis.grouping import DEPTH, group_draws
 from pymc_intrepid.analysis.reading import RECORDS, Run, call_budget, checked_log_densities, group, read_run
 from pymc_intrepid.analysis.symmetries import RELABELLED, Copies
 from pymc_intrepid.analysis.target import ModeTarget
-from pymc_intrepid.arrays import Matrix
+from pymc_intrepid.base.arrays import Matrix
+from pymc_intrepid.base.periods import unrolled, wrapped
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.binding import Binding
 from pymc_intrepid.model.interpreter import evaluate_rows
 from pymc_intrepid.model.labels import LabelSampler
 from pymc_intrepid.model.layout import Values
+from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.model.trace import as_sampled
-from pymc_intrepid.model_setup import BoundEvaluator
-from pymc_intrepid.periods import unrolled, wrapped
 
 _FEWEST_CALLS = 200
 _COMPARED_MODES, _COMPARED_DRAWS, _FEWEST_DRAWS = 8, 100, 5

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_intrepid.analysis.reading import Run
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.symmetry_space import Space
+from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.model.structure import symmetry_space, unpacked_space
-from pymc_intrepid.model_setup import BoundEvaluator
-from pymc_intrepid.periods import wrapped
 from pymc_intrepid.symmetry.alignment import Aligner, References, distinct_copies, reference_of
 from pymc_intrepid.symmetry.candidates import listed
 from pymc_intrepid.symmetry.completion import completed
@@ -21,7 +22,6 @@ from pymc_intrepid.symmetry.correlations import UnpackedSpace
 from pymc_intrepid.symmetry.detection import find_symmetries
 from pymc_intrepid.symmetry.generated import GeneratedGroup
 from pymc_intrepid.symmetry.group import Element, Symmetry, count_copies, described, random_element
-from pymc_intrepid.symmetry.space import Space
 
 RELABELLED = "relabelled"  # An attribute of the posterior group: the log of the number of copies.
 _POINTS, _REMOTE_POINTS, _CHECKED_DRAWS, _FITTED_DRAWS, _REFITS = 5, 2, 4000, 300, 6

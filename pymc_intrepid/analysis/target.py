@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.model.layout import Point
-from pymc_intrepid.model_setup import BoundEvaluator
-from pymc_intrepid.periods import wrapped
+from pymc_intrepid.model.setup import BoundEvaluator
 
 
 class ModeTarget:

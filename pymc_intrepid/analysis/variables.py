@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_intrepid.analysis.cuts import widest_gap
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.periods import unrolled, wrapped
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.periods import unrolled, wrapped
 
 _MOST_COMPARED = 24
 _CLEAR_GAP = 4.0

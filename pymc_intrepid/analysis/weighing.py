@@ -19,10 +19,10 @@ from pymc_intrepid.analysis.reading import Run, call_budget, checked_log_densiti
 from pymc_intrepid.analysis.reference import Reference, fit_reference
 from pymc_intrepid.analysis.symmetries import Copies
 from pymc_intrepid.analysis.target import ModeTarget
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.periods import far_from_seams, wrapped_about
+from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.model.trace import as_sampled
-from pymc_intrepid.model_setup import BoundEvaluator
-from pymc_intrepid.periods import far_from_seams, wrapped_about
 
 _FEWEST_CALLS, _FEWEST_DRAWS, _FEWEST_POINTS = 200, 20, 8
 _MOST_STATES, _MOST_REFERENCE_DRAWS, _MOST_ELEMENTS = 4000, 10_000, 4_000_000

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.stats import chi2
 
-from pymc_intrepid.arrays import Integers, Vector
+from pymc_intrepid.base.arrays import Integers, Vector
 
 # Lighter modes are taken to be as autocorrelated as these typically are.
 _MOST_ANALYSED = 64

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.charts import ABSENT, HINGE, SCALE, SHIFT, SKEW, TAIL, Chart, usual_degrees_of_freedom
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.charts import ABSENT, HINGE, SCALE, SHIFT, SKEW, TAIL, Chart, usual_degrees_of_freedom
 
 LARGEST_BENT = 512
 # The turned frame needs every product of two coordinates.

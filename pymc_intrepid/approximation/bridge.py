@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, log_expit
 
 from pymc_intrepid.approximation.overlap import log_mean_exp, robust_spread
-from pymc_intrepid.arrays import Vector
+from pymc_intrepid.base.arrays import Vector
 
 _FAR = 1e12
 

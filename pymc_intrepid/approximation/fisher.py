@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_intrepid.approximation.fitting import LARGEST_DENSE, chart_along, principal_axes, tails
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.charts import Chart
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.charts import Chart
 
 # A direction that is less than this many times too long or short costs a trajectory less than an axis would.
 _ODD_LENGTH = 1.4

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_intrepid.approximation.bending import bent_charts, heavy_tailed_charts
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.charts import Chart, usual_degrees_of_freedom
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.kernels.atlas import mixture_at, pack
 
 ALWAYS_DENSE = 64

@@ -6,8 +6,8 @@ This is how a ring, a ridge or two hard-edged neighbours come to have several ch
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.charts import Chart, batch_degrees_of_freedom
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.charts import Chart, batch_degrees_of_freedom
 from pymc_intrepid.kernels.atlas import mixture_at, mixture_draws, pack
 from pymc_intrepid.kernels.streams import new_stream
 

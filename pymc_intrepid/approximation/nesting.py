@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_intrepid.approximation.fisher import fisher_charts
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.charts import ABSENT, HINGE, HUB_HINGE, LOCATION, LOG_SCALE, OFFSET, Chart
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.charts import ABSENT, HINGE, HUB_HINGE, LOCATION, LOG_SCALE, OFFSET, Chart
 
 _MOST_HUBS, _MOST_GROUPS = 12, 12
 _MOST_PROBED = 64

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from pymc_intrepid.arrays import Vector
+from pymc_intrepid.base.arrays import Vector
 
 
 def log_mean_exp(values: Vector) -> float:

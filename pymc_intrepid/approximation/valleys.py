@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 
 # The middle is tried by itself first, since it usually settles the matter.
 _FRACTIONS = (np.array([0.5]), np.array([0.2, 0.8, 0.35, 0.65, 0.07, 0.93]))

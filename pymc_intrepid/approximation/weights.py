@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from pymc_intrepid.arrays import Integers, Vector
+from pymc_intrepid.base.arrays import Integers, Vector
 
 # At an index of 1 the weights would have no mean. Near it, most samples understate both mean and error.
 _HEAVY_INDEX, _HEAVY_MASS = 0.8, 0.1

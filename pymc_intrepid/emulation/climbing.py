@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.linearisation import Linearisation, Tangent, distance, tangent
-from pymc_intrepid.landscape import Landscape
-from pymc_intrepid.periods import wrapped
 
 # Lengths are in the prior's spreads. A real difference must outweigh a solver's error, and a free one only rounding.
 _REAL_STEP, _FREE_STEP = 1e-3, 1e-4
@@ -69,7 +69,7 @@ class Climb:
     estimate of it is added whenever that foretold the last step better, as in Dennis, Gay and Welsch's NL2SOL.
     """
 
-    def __init__(self, real: Landscape, linearised: Linearisation, start: Vector) -> None:
+    def __init__(self, real: Problem, linearised: Linearisation, start: Vector) -> None:
         self._real, self._linearised = real, linearised
         self.position, self.logp, self.arrived = start, -np.inf, False
         self.met_a_jump = False

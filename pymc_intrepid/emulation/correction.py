@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy.special import softmax
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.charts import Chart
-from pymc_intrepid.folding import both_directions
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.charts import Chart
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import mixture_at, mixture_draws, pack
-from pymc_intrepid.landscape import Landscape
-from pymc_intrepid.plan import Plan, stream_from, walk
+from pymc_intrepid.sampler.moves.symmetries import both_directions
+from pymc_intrepid.sampler.plan import Plan, stream_from, walk
 
 _WIDE_FREEDOM = 5.0
 
@@ -42,23 +42,21 @@ class Proposal:
         return first[inverse.ravel()]
 
 
-def propose(
-    landscape: Landscape, plan: Plan, position: Vector, count: int, rng: np.random.Generator
-) -> Proposal:
+def propose(problem: Problem, plan: Plan, position: Vector, count: int, rng: np.random.Generator) -> Proposal:
     """For `count` draws."""
-    emulated, own, stream = float(landscape(position[None])[0]), int(rng.integers(count)), stream_from(rng)
-    wide = pack([Chart(landscape.centre, landscape.unit, _WIDE_FREEDOM)])
+    emulated, own, stream = float(problem(position[None])[0]), int(rng.integers(count)), stream_from(rng)
+    wide = pack([Chart(problem.centre, problem.unit, _WIDE_FREEDOM)])
     # Where the emulated density is zero no path can lead here, and only the jump can leave.
     transitions = plan.transitions * (emulated > -np.inf)
     before, after = (
-        walk(landscape, way, position, emulated, stream, rows, transitions=transitions)
+        walk(problem, way, position, emulated, stream, rows, transitions=transitions)
         for way, rows in zip(
             both_directions(plan)[:: rng.choice([1, -1])], (own, count - 1 - own), strict=True
         )
     )
     jump = mixture_draws(wide, 1, stream)[0]
     points = np.vstack([before.positions[::-1], position, after.positions, jump])
-    logps = np.concatenate([before.logps[::-1], [emulated], after.logps, landscape(jump)])
+    logps = np.concatenate([before.logps[::-1], [emulated], after.logps, problem(jump)])
     return Proposal(points, logps, own, mixture_at(wide, points)[0], before.tally + after.tally)
 
 

@@ -12,21 +12,21 @@ import numpy as np
 
 from pymc_intrepid.approximation.fitting import chart_along
 from pymc_intrepid.approximation.overlap import effective_share, log_mean_exp
-from pymc_intrepid.chain import Chain, Settings
-from pymc_intrepid.charts import usual_degrees_of_freedom
+from pymc_intrepid.base.charts import usual_degrees_of_freedom
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit
 from pymc_intrepid.emulation.peaks import Peaks
 from pymc_intrepid.kernels.atlas import pack
-from pymc_intrepid.landscape import Landscape
-from pymc_intrepid.plan import Plan, shares_of, stream_from
-from pymc_intrepid.warmup.modes import Mode, probe, rough_doubt
-from pymc_intrepid.warmup.options import OPTIONS, Effort
-from pymc_intrepid.warmup.rounds import Warmup
-from pymc_intrepid.warmup.scouts import Findings
-from pymc_intrepid.warmup.search import Search
+from pymc_intrepid.sampler.chain import Chain, Settings
+from pymc_intrepid.sampler.options import OPTIONS, Effort
+from pymc_intrepid.sampler.plan import Plan, shares_of, stream_from
+from pymc_intrepid.sampler.search.modes import Mode, probe, rough_doubt
+from pymc_intrepid.sampler.search.scouts import Findings
+from pymc_intrepid.sampler.search.search import Search
+from pymc_intrepid.sampler.warmup import Warmup
 
 
-def _mode(summit: Summit, visits: int, real: Landscape, effort: Effort, rng: np.random.Generator) -> Mode:
+def _mode(summit: Summit, visits: int, real: Problem, effort: Effort, rng: np.random.Generator) -> Mode:
     lengths, size = np.linalg.norm(summit.axes / real.unit, axis=1), real.dimension
     directions = summit.axes / real.unit / lengths[:, None]
     chart = chart_along(summit.centre, real.unit, directions, lengths, usual_degrees_of_freedom(size))
@@ -56,7 +56,7 @@ def _mode(summit: Summit, visits: int, real: Landscape, effort: Effort, rng: np.
     )
 
 
-def tuned_from(peaks: Peaks, real: Landscape, settings: Settings, effort: Effort, seed: int) -> Chain:
+def tuned_from(peaks: Peaks, real: Problem, settings: Settings, effort: Effort, seed: int) -> Chain:
     """A chain that is tuned on the real density, within the effort's calls."""
     rng, before, modes = np.random.default_rng([seed, 18]), real.calls, list[Mode]()
     with real.limited_to(effort.tuning_calls):

@@ -3,20 +3,20 @@
 import numpy as np
 
 from pymc_intrepid.approximation.fitting import principal_axes
-from pymc_intrepid.arrays import Matrix
+from pymc_intrepid.base.arrays import Matrix
+from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit
 from pymc_intrepid.emulation.peaks import Oracle
 from pymc_intrepid.emulation.training import Training
-from pymc_intrepid.landscape import Landscape
-from pymc_intrepid.periods import wrapped
-from pymc_intrepid.warmup.options import OPTIONS
+from pymc_intrepid.sampler.options import OPTIONS
 
 # An emulator sees far if its squared error there is under this share of the squared change in the outputs.
 _UNEXPLAINED = 0.1
 _ENDS = 0.07, 0.93  # The prior's quantiles along a line.
 
 
-def far_points(real: Landscape, summit: Summit, posterior: Matrix, prior: Matrix) -> Matrix:
+def far_points(real: Problem, summit: Summit, posterior: Matrix, prior: Matrix) -> Matrix:
     """Pairs of them, given draws of the emulated posterior and of the prior. The last pair are such prior draws.
 
     Each coordinate is tried alone, or a smooth trend in one could hide an oscillation in another. So is the

@@ -11,8 +11,9 @@ from itertools import compress, cycle, islice
 import numpy as np
 
 from pymc_intrepid.approximation.overlap import effective_share
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.chain import Chain, Settings
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit
 from pymc_intrepid.emulation.foresight import far_points, sees_far
 from pymc_intrepid.emulation.linearisation import Linearisation
@@ -21,17 +22,16 @@ from pymc_intrepid.emulation.regression import MOST_FEATURES, Emulator, NotEmula
 from pymc_intrepid.emulation.starts import Starts
 from pymc_intrepid.emulation.surrogate import Surrogate
 from pymc_intrepid.emulation.training import MOST_RUNS, Training, spread_out
-from pymc_intrepid.landscape import Landscape
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model_setup import BoundLandscape, Setup
-from pymc_intrepid.periods import wrapped
-from pymc_intrepid.plan import stream_from, walk
-from pymc_intrepid.scene import Scene
-from pymc_intrepid.warmup.failures import UnboundedDensityError
-from pymc_intrepid.warmup.modes import Explanation
-from pymc_intrepid.warmup.options import OPTIONS, Effort
-from pymc_intrepid.warmup.rounds import Warmup
-from pymc_intrepid.warmup.starts import NoFeasibleStartError, parent_points
+from pymc_intrepid.model.setup import BoundProblem, Setup
+from pymc_intrepid.sampler.chain import Chain, Settings
+from pymc_intrepid.sampler.failures import UnboundedDensityError
+from pymc_intrepid.sampler.naming import Scene
+from pymc_intrepid.sampler.options import OPTIONS, Effort
+from pymc_intrepid.sampler.plan import stream_from, walk
+from pymc_intrepid.sampler.search.modes import ModeMixture
+from pymc_intrepid.sampler.search.starts import NoFeasibleStartError, parent_points
+from pymc_intrepid.sampler.warmup import Warmup
 
 _log = logging.getLogger("pymc_intrepid")
 
@@ -66,14 +66,14 @@ def _peaks_of(chain: Chain) -> Matrix:
     """Those of the modes that matter to a tuned chain."""
     assert isinstance(chain.warmup, Warmup)
     modes = chain.warmup.search.modes
-    masses = Explanation(modes).likely_masses
+    masses = ModeMixture(modes).likely_masses
     heavy = compress(modes, masses > np.exp(-OPTIONS.minor) * masses.max())
     return np.vstack([mode.peak.positions for mode in heavy])
 
 
-def _is_charted(chain: Chain, position: Vector, landscape: Landscape) -> bool:
+def _is_charted(chain: Chain, position: Vector, problem: Problem) -> bool:
     assert isinstance(chain.warmup, Warmup)
-    excess = Explanation(chain.warmup.search.modes).excess(position[None], landscape(position[None]))[0]
+    excess = ModeMixture(chain.warmup.search.modes).excess(position[None], problem(position[None]))[0]
     return bool(excess[0] < OPTIONS.stray_margin)
 
 
@@ -92,7 +92,7 @@ class Learner:
         self,
         density: Density,
         settings: Settings,
-        real: Landscape,
+        real: Problem,
         oracle: Oracle,
         effort: Effort,
         budget: int,
@@ -111,7 +111,7 @@ class Learner:
         self._starts, self._far_sighted = Starts(real, linearised, self.training, self.peaks, self.rng), True
         self._confirmed = True  # Whether each of the emulator's latest peaks has been climbed from.
         self._learnt_summits: set[Summit] = set()
-        self._emulated: tuple[Setup, BoundLandscape] | None = None
+        self._emulated: tuple[Setup, BoundProblem] | None = None
 
     def _ask(self, points: Matrix) -> Vector:
         logps, simulations = self.oracle(points)
@@ -144,7 +144,7 @@ class Learner:
         rounds = int(np.clip((self.calls - first) // _SMALLEST_BATCH, _FIRST_ROUNDS, _ROUNDS))
         size, shares = (self.calls - first) // rounds, list[float]()
         for turn in range(rounds + _EXTRA_ROUNDS + 1):
-            chain, landscape = self._tuned(_ROUGH if turn < rounds else 1.0)
+            chain, problem = self._tuned(_ROUGH if turn < rounds else 1.0)
             emulated_peaks = _peaks_of(chain)
             if turn == _FIRST_ROUNDS or turn >= rounds:
                 best = self.training.positions[self.training.values.argmax()]
@@ -152,29 +152,29 @@ class Learner:
             if turn == _FIRST_ROUNDS:
                 for summit in self.peaks.heavy[:1]:
                     self.real.require_repeatable_at(summit.position)
-                self._far_sighted = self._sees_far(chain, landscape)
+                self._far_sighted = self._sees_far(chain, problem)
                 self._search()
-            missed = self._misjudged(landscape, OPTIONS.slack)
+            missed = self._misjudged(problem, OPTIONS.slack)
             invented = list(self.peaks.unconfirmed(emulated_peaks)) if turn >= rounds else []
             affordable = self.peaks.smooth and self.real.calls + size < _MOST_SHARE * self.budget
             if turn >= rounds + _EXTRA_ROUNDS * bool((missed or invented) and affordable):
                 break
-            shares.append(self._round(chain, landscape, missed, invented, size))
+            shares.append(self._round(chain, problem, missed, invented, size))
             _log.debug("Round %d: %d calls, %.2f effective draws for each", turn, self.real.calls, self.share)
             # A smooth peak can be learnt, though it may take all the rounds that are left.
             learnable = self.peaks.smooth and any(x.arrived for x in self.peaks.heavy)
             hopeless = turn >= _FIRST_ROUNDS and not learnable
             if hopeless and max(shares) < _HOPELESS * (turn - 1) and self.budget - self.real.calls >= fewest:
                 break
-        misjudged = bool(self._misjudged(landscape, OPTIONS.stray_margin))
+        misjudged = bool(self._misjudged(problem, OPTIONS.stray_margin))
         if (misjudged or max(shares[-2:]) < _USABLE) and self.budget - self.real.calls >= fewest:
             raise NotEmulableError("it predicts the simulator's outputs too poorly")
-        if not all(_is_charted(chain, x.position, landscape) for x in self.peaks.heavy):
-            chain, landscape = self._tuned(1.0)  # The last climbs found a peak that it did not.
+        if not all(_is_charted(chain, x.position, problem) for x in self.peaks.heavy):
+            chain, problem = self._tuned(1.0)  # The last climbs found a peak that it did not.
         if not self._far_sighted:  # What its own search says of missing modes is about the emulator alone.
             chain.diagnostics = replace(chain.diagnostics, raised=[], unsent=[])
         self.review_search(chain, in_doubt=misjudged)
-        return self._result(chain, landscape)
+        return self._result(chain, problem)
 
     def review_search(self, chain: Chain, *, in_doubt: bool = False) -> None:
         """Unless the emulator sees far, its search for modes vouches for nothing, and the climbs must."""
@@ -185,13 +185,13 @@ class Learner:
             chain.diagnostics.warn("brief", _MORE_CALLS, variables=variables, scouts=self.peaks.climbs)
 
     def _round(
-        self, chain: Chain, landscape: Landscape, missed: list[Summit], invented: list[Vector], size: int
+        self, chain: Chain, problem: Problem, missed: list[Summit], invented: list[Vector], size: int
     ) -> float:
         """Call the simulator where the emulator or the climbs expect the posterior, and in the gaps."""
         count = max(8, round(size * _REFINING_SHARES[self.share > _GOOD]))
         around = self._about(missed[: count // 4], 3 * count // 4 if missed else 0)
-        draws = np.vstack([self._draws(chain, landscape, count - len(around)), around])
-        expected = landscape(draws)
+        draws = np.vstack([self._draws(chain, problem, count - len(around)), around])
+        expected = problem(draws)
         taken = np.vstack([draws, *invented[: size - count]])
         logps = self._ask(np.vstack([taken, self._unexplored(taken, size - len(taken))]))[: len(draws)]
         new = [summit for summit in self.peaks.heavy if summit not in self._learnt_summits]
@@ -213,14 +213,14 @@ class Learner:
             points[row] = summit.position + (1 + row // len(summits) % 3) * offset
         return wrapped(points, self.real.target.periods)
 
-    def _misjudged(self, landscape: Landscape, margin: float) -> list[Summit]:
+    def _misjudged(self, problem: Problem, margin: float) -> list[Summit]:
         """The real peaks that matter, but whose height the emulator gets wrong by more than the margin."""
-        return [x for x in self.peaks.heavy if abs(x.logp - landscape(x.position[None])[0]) > margin]
+        return [x for x in self.peaks.heavy if abs(x.logp - problem(x.position[None])[0]) > margin]
 
-    def _sees_far(self, chain: Chain, landscape: Landscape) -> bool:
+    def _sees_far(self, chain: Chain, problem: Problem) -> bool:
         if not (heavy := self.peaks.heavy):
             return False
-        posterior = self._walked(chain, landscape, _SHAPE_DRAWS, 1)
+        posterior = self._walked(chain, problem, _SHAPE_DRAWS, 1)
         points = far_points(self.real, heavy[0], posterior, self._prior_points())
         return sees_far(self.training, self.oracle, heavy[0], points)
 
@@ -237,13 +237,13 @@ class Learner:
         self.share = max(0.0, (share * len(logps) - 1) / (len(logps) - 1))
         return self.share
 
-    def _tuned(self, share: float) -> tuple[Chain, BoundLandscape]:
+    def _tuned(self, share: float) -> tuple[Chain, BoundProblem]:
         """A chain on the emulator as it is fitted to the runs so far."""
         self._surrogate = surrogate = self.training.fitted()
         if self._emulated is None:
             setup = emulated_setup(surrogate, self.settings)
-            self._emulated = setup, setup.landscape(None, 0)
-        setup, landscape = self._emulated
+            self._emulated = setup, setup.problem(None, 0)
+        setup, problem = self._emulated
         positions, effort = self.training.positions, setup.effort()
         best = np.argsort(-self.training.values, kind="stable")[: max(8, len(positions) // 3)]
         hints = positions[
@@ -260,23 +260,23 @@ class Learner:
         )
         try:
             while chain.searching:
-                chain.tune(landscape)
+                chain.tune(problem)
         except (NoFeasibleStartError, UnboundedDensityError) as error:
             raise NotEmulableError("the emulated density is nowhere finite") from error
-        return chain, landscape
+        return chain, problem
 
-    def _walked(self, chain: Chain, landscape: Landscape, count: int, thinning: int) -> Matrix:
+    def _walked(self, chain: Chain, problem: Problem, count: int, thinning: int) -> Matrix:
         assert chain.plan is not None
         start, transitions = (chain.position, chain.logp), thinning * chain.plan.transitions
         return walk(
-            landscape, chain.plan, *start, stream_from(self.rng), count, transitions=transitions
+            problem, chain.plan, *start, stream_from(self.rng), count, transitions=transitions
         ).positions
 
-    def _draws(self, chain: Chain, landscape: Landscape, count: int) -> Matrix:
+    def _draws(self, chain: Chain, problem: Problem, count: int) -> Matrix:
         """From the emulated posterior. Light modes get more than their share, since the emulator may underrate them."""
         assert isinstance(chain.warmup, Warmup)
         light = [mode.states[-1] for mode in chain.warmup.search.modes[1:]][: count // 4]
-        return np.vstack([self._walked(chain, landscape, count - len(light), 2), *light])
+        return np.vstack([self._walked(chain, problem, count - len(light), 2), *light])
 
     def _unexplored(self, taken: Matrix, count: int) -> Matrix:
         """Where the outputs could, within the emulator's doubt, be like those of the best run, though it says not."""
@@ -306,15 +306,15 @@ class Learner:
             spread_out(self._standard(candidates), np.where(plausible, 1.0, 0.2), known, max(count, 0))
         ]
 
-    def _result(self, chain: Chain, landscape: Landscape) -> Learnt:
+    def _result(self, chain: Chain, problem: Problem) -> Learnt:
         assert chain.plan is not None
         if self.budget <= _PRECIOUS and not self.settings.transitions:
             chain.plan = replace(chain.plan, transitions=3 * chain.plan.transitions)
-        starts = self._walked(chain, landscape, 8, 4)
+        starts = self._walked(chain, problem, 8, 4)
         logps = self.oracle(starts)[0]
-        errors = logps - landscape(starts)
+        errors = logps - problem(starts)
         # A start is no draw of the real posterior if the emulator is far more hopeful there than at these.
-        at_the_peak = [x.logp - landscape(x.position[None])[0] for x in self.peaks.heavy[:1]]
+        at_the_peak = [x.logp - problem(x.position[None])[0] for x in self.peaks.heavy[:1]]
         if not (kept := errors > max(*errors, *at_the_peak, -1e300) - OPTIONS.minor).any():
             raise NotEmulableError("the real density is negligible wherever it expects the posterior")
         return Learnt(self.training.emulators, chain, starts[kept], logps[kept])

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Climb, Summit
 from pymc_intrepid.emulation.linearisation import Linearisation
-from pymc_intrepid.landscape import Landscape
-from pymc_intrepid.periods import wrapped
-from pymc_intrepid.warmup.options import OPTIONS
+from pymc_intrepid.sampler.options import OPTIONS
 
 # The log densities at some positions, and the simulations that each call made.
 Oracle = Callable[[Matrix], tuple[Vector, list[Sequence[Any]]]]
@@ -28,7 +28,7 @@ _MISSED_MASS = 0.1
 class Peaks:
     """`summits` are distinct, and `visits` counts the climbs that ended at each."""
 
-    def __init__(self, real: Landscape, linearised: Linearisation, oracle: Oracle, budget: int) -> None:
+    def __init__(self, real: Problem, linearised: Linearisation, oracle: Oracle, budget: int) -> None:
         self._real, self._linearised, self._oracle, self._budget = real, linearised, oracle, budget
         self.summits, self.visits = list[Summit](), list[int]()
         self.calls = self.climbs = self._arrived = self._stalled = 0

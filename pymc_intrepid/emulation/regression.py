@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from pymc_intrepid.approximation.fitting import principal_axes
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 
 # In more directions than this, a few hundred runs say nothing about a function.
 MOST_FEATURES = 20

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit
 from pymc_intrepid.emulation.linearisation import Linearisation, Tangent
 from pymc_intrepid.emulation.peaks import Peaks
 from pymc_intrepid.emulation.training import Training, by_key
-from pymc_intrepid.landscape import Landscape
-from pymc_intrepid.warmup.options import OPTIONS
-from pymc_intrepid.warmup.starts import parent_points
+from pymc_intrepid.sampler.options import OPTIONS
+from pymc_intrepid.sampler.search.starts import parent_points
 
 # In the prior's spreads. A run so near an earlier start in every coordinate would only repeat its climb.
 _APART = 0.2
@@ -40,7 +40,7 @@ class Starts:
 
     def __init__(
         self,
-        real: Landscape,
+        real: Problem,
         linearised: Linearisation,
         training: Training,
         peaks: Peaks,

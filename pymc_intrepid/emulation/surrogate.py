@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.emulation.regression import Emulator, NotEmulableError
 from pymc_intrepid.model.black_box import (
     BoxNames,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.emulation.regression import Emulator, NotEmulableError, Regression
 from pymc_intrepid.emulation.surrogate import WHOLE, Surrogate
 from pymc_intrepid.model.density import Density

@@ -8,10 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 
+from pymc_intrepid.base.numeric_settings import whole_number
 from pymc_intrepid.gallery.answers import Answer
 from pymc_intrepid.gallery.building import PRIOR_MU, PRIOR_SIGMA, frame, frame_log_likelihood
 from pymc_intrepid.gallery.problem import Problem
-from pymc_intrepid.numeric_settings import whole_number
 
 _GROWTH_SD = np.sqrt(10)
 

@@ -10,9 +10,9 @@ from scipy import stats
 from scipy.spatial import KDTree
 from scipy.special import logsumexp, softmax
 
+from pymc_intrepid.base.numeric_settings import whole_number
 from pymc_intrepid.gallery.answers import Answer, Draws, both_sides, one_of, plane_rule, sum_over_nodes
 from pymc_intrepid.gallery.problem import Problem
-from pymc_intrepid.numeric_settings import whole_number
 
 
 def mixture_answer(log_masses: np.ndarray, means: np.ndarray, variances: np.ndarray | float) -> Answer:

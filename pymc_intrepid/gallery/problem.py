@@ -10,8 +10,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_intrepid.base.numeric_settings import whole_number
 from pymc_intrepid.gallery.answers import Answer, Draws, Locate
-from pymc_intrepid.numeric_settings import whole_number
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_intrepid.base.numeric_settings import whole_number
 from pymc_intrepid.gallery.answers import (
     Answer,
     Draws,
@@ -25,7 +26,6 @@ from pymc_intrepid.gallery.answers import (
     sum_over_nodes,
 )
 from pymc_intrepid.gallery.problem import Problem
-from pymc_intrepid.numeric_settings import whole_number
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.stats import norm
 
+from pymc_intrepid.base.numeric_settings import whole_number
 from pymc_intrepid.gallery.answers import (
     Answer,
     Draws,
@@ -17,7 +18,6 @@ from pymc_intrepid.gallery.answers import (
     sum_over_nodes,
 )
 from pymc_intrepid.gallery.problem import Problem
-from pymc_intrepid.numeric_settings import whole_number
 
 SQUARES_PRIOR_MEAN, SQUARES_NOISE = 0.3, 0.2
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Matrix, Stream, Vector
-from pymc_intrepid.charts import Chart
+from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
+from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.kernels.batched import batch_density, batch_table, batched_charts
 from pymc_intrepid.kernels.bends import bend, unbend
 from pymc_intrepid.kernels.hierarchy import nest, pull_back_nesting, unnest

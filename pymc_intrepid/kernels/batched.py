@@ -12,8 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.charts import Chart, batch_degrees_of_freedom
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.charts import Chart, batch_degrees_of_freedom
 from pymc_intrepid.kernels.jit import kernel
 from pymc_intrepid.kernels.vectors import nearest_turn
 

@@ -2,8 +2,8 @@
 
 import math
 
-from pymc_intrepid.arrays import Integers, Vector
-from pymc_intrepid.charts import ABSENT, HINGE, SCALE, SHIFT, TAIL
+from pymc_intrepid.base.arrays import Integers, Vector
+from pymc_intrepid.base.charts import ABSENT, HINGE, SCALE, SHIFT, TAIL
 from pymc_intrepid.kernels.jit import inlined, kernel
 
 

@@ -5,7 +5,7 @@ Nothing here is a Markov chain. The positions that a scout visits are never draw
 
 import math
 
-from pymc_intrepid.arrays import Integers, Matrix, Stream, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.kernels.jit import entry_point, kernel
 from pymc_intrepid.kernels.local import SWEEP_ACCEPTANCE
 from pymc_intrepid.kernels.probes import (

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Vector
+from pymc_intrepid.base.arrays import Integers, Vector
 from pymc_intrepid.kernels.jit import entry_point, kernel
 from pymc_intrepid.kernels.target import call_address
 

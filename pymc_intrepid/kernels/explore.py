@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_intrepid import proposals
-from pymc_intrepid.arrays import Integers, Matrix, Stream, Vector
+from pymc_intrepid.base import proposals
+from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.kernels.contours import BOX, NUMERICAL, SPHERES, Rays, distance_to_edge, follow_contours
 from pymc_intrepid.kernels.jit import inlined, kernel
 from pymc_intrepid.kernels.radial import (

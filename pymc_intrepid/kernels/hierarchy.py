@@ -2,8 +2,8 @@
 
 import math
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.charts import ABSENT, HINGE, HUB_HINGE, LOCATION, LOG_SCALE, OFFSET
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.charts import ABSENT, HINGE, HUB_HINGE, LOCATION, LOG_SCALE, OFFSET
 from pymc_intrepid.kernels.jit import inlined, kernel, summation
 from pymc_intrepid.kernels.vectors import add_multiple, copy
 

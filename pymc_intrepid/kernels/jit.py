@@ -14,8 +14,14 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from pymc_intrepid.internals import LINKED_ONLY, SELF_CONTAINED, cache_on_disk, ignore_literals, jit_options
-from pymc_intrepid.sources import source_digest
+from pymc_intrepid.base.internals import (
+    LINKED_ONLY,
+    SELF_CONTAINED,
+    cache_on_disk,
+    ignore_literals,
+    jit_options,
+)
+from pymc_intrepid.base.sources import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

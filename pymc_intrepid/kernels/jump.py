@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from pymc_intrepid.arrays import Integers, Vector
+from pymc_intrepid.base.arrays import Integers, Vector
 from pymc_intrepid.kernels.atlas import (
     Atlas,
     draw_from_chart,

@@ -1,6 +1,6 @@
 """Component-wise Metropolis in a chart's coordinates."""
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.kernels.atlas import (
     AXES,
     DEGREES,

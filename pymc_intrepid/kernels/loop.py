@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Matrix, Stream, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.kernels.atlas import Atlas
 from pymc_intrepid.kernels.explore import Exploration, propose_exploration
 from pymc_intrepid.kernels.jit import entry_point, kernel

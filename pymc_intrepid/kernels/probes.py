@@ -2,7 +2,7 @@
 
 import math
 
-from pymc_intrepid.arrays import Matrix, Stream, Vector
+from pymc_intrepid.base.arrays import Matrix, Stream, Vector
 from pymc_intrepid.kernels.jit import kernel
 from pymc_intrepid.kernels.streams import uniform
 from pymc_intrepid.kernels.target import (

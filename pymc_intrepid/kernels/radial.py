@@ -5,7 +5,7 @@ Each returns log γ and log Q, where Q is the density of 1/γ in the reverse mov
 
 import math
 
-from pymc_intrepid.arrays import Stream, Vector
+from pymc_intrepid.base.arrays import Stream, Vector
 from pymc_intrepid.kernels.jit import inlined, kernel
 from pymc_intrepid.kernels.streams import normal, uniform
 

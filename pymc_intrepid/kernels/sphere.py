@@ -6,7 +6,7 @@ angles, on [0, π]. An array of angles has length d, with its last slot unused.
 
 import math
 
-from pymc_intrepid.arrays import Stream, Vector
+from pymc_intrepid.base.arrays import Stream, Vector
 from pymc_intrepid.kernels.jit import inlined, kernel
 from pymc_intrepid.kernels.streams import accept, normal, uniform
 

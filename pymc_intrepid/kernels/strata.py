@@ -9,7 +9,7 @@ So each stratum's records lag behind its count, by an amount that wanders evenly
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers
+from pymc_intrepid.base.arrays import Integers
 from pymc_intrepid.kernels.atlas import Atlas
 from pymc_intrepid.kernels.jit import inlined
 from pymc_intrepid.kernels.streams import integer

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_intrepid.arrays import Stream, Vector
+from pymc_intrepid.base.arrays import Stream, Vector
 from pymc_intrepid.kernels.jit import inlined, kernel
 
 

@@ -15,8 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.internals import emit_call, emit_raise, machine_address
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.internals import emit_call, emit_raise, machine_address
 from pymc_intrepid.kernels.jit import entry_point, inlined, kernel
 from pymc_intrepid.kernels.vectors import copy
 

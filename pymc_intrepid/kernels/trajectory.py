@@ -7,7 +7,7 @@ Leapfrog is reversible and keeps volume under any force, so a wrong gradient is 
 
 import math
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.kernels.atlas import Atlas, pull_back, to_position, to_standard
 from pymc_intrepid.kernels.jit import inlined, kernel, summation
 from pymc_intrepid.kernels.streams import accept, normal, uniform

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_intrepid.arrays import Vector
+from pymc_intrepid.base.arrays import Vector
 from pymc_intrepid.kernels.jit import inlined, summation
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Matrix, Stream, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.kernels.atlas import Atlas, log_mixture
 from pymc_intrepid.kernels.jit import inlined, kernel
 from pymc_intrepid.kernels.streams import accept, choose

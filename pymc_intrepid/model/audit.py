@@ -14,7 +14,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.model.black_box import all_ops, needs_python
 from pymc_intrepid.model.compiler import pymc_function
 from pymc_intrepid.model.interpreter import evaluate_rows, stabilised

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.kernels.target import new_target
 from pymc_intrepid.model.black_box import BlackBox, new_handle
 from pymc_intrepid.model.compiler import Compiled

@@ -25,7 +25,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import DenseTensorType
 
-from pymc_intrepid.internals import wrapped_function_parts
+from pymc_intrepid.base.internals import wrapped_function_parts
 from pymc_intrepid.model.conditionals import unconditional_nodes
 from pymc_intrepid.model.forward import Forward
 from pymc_intrepid.model.interpreter import perform, prepared, stored_value

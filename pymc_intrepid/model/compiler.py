@@ -16,7 +16,7 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 
-from pymc_intrepid.internals import (
+from pymc_intrepid.base.internals import (
     SELF_CONTAINED,
     cache_on_disk,
     function_from_source,

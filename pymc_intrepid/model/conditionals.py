@@ -6,7 +6,7 @@ from typing import Any
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_intrepid.internals import private
+from pymc_intrepid.base.internals import private
 
 RNGConsumerOp = private("pytensor.tensor.random.op:RNGConsumerOp", RandomVariable)
 

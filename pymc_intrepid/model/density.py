@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.model import modelcontext
 
-from pymc_intrepid.internals import must_use_pytensor, warn_of_missing_names
+from pymc_intrepid.base.internals import must_use_pytensor, warn_of_missing_names
 from pymc_intrepid.model import terms
 from pymc_intrepid.model.audit import MismatchError, audit
 from pymc_intrepid.model.binding import Binding

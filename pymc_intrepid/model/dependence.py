@@ -17,7 +17,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from scipy import sparse
 
-from pymc_intrepid.arrays import Integers
+from pymc_intrepid.base.arrays import Integers
 from pymc_intrepid.model.interpreter import Interpreter, perform, prepared, stored_value
 
 # Ops that only move the elements of their first input about.

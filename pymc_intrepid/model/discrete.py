@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 
-from pymc_intrepid.arrays import Matrix
+from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.model.black_box import has_black_box
 from pymc_intrepid.model.dependence import EntangledError, dependence
 from pymc_intrepid.model.interpreter import Interpreter

@@ -26,10 +26,10 @@ from pytensor.graph.type import Type
 from pytensor.scalar import Composite, ScalarOp, ScalarType
 from pytensor.scan.op import Scan
 
+from pymc_intrepid.base.sources import source_digest
 from pymc_intrepid.model.backends import numba_is_default
 from pymc_intrepid.model.black_box import PythonCall, has_own_numba_form
 from pymc_intrepid.model.forward import Forward
-from pymc_intrepid.sources import source_digest
 
 _FLAGS = ("floatX", "cast_policy", "numba__fastmath", "optimizer_excluding", "optimizer_including")
 _PLAIN = (bool, int, float, str, type(None), type(Ellipsis), np.generic, np.dtype)

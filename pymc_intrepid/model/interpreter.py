@@ -27,7 +27,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 from pytensor.tensor.type import DenseTensorType
 
-from pymc_intrepid.internals import c_compiler_hidden
+from pymc_intrepid.base.internals import c_compiler_hidden
 from pymc_intrepid.model.backends import numba_is_default, outgrows_its_type, with_portable_division
 from pymc_intrepid.model.conditionals import branches, is_conditional, unconditional_nodes
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.model.discrete import fixed_range, is_discrete
 from pymc_intrepid.model.forward import forward_sums
 from pymc_intrepid.model.interpreter import evaluate_rows

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pymc_intrepid.arrays import Matrix, Stream, Vector
+from pymc_intrepid.base.arrays import Matrix, Stream, Vector
 from pymc_intrepid.kernels.gibbs.paths import draw_labels
 from pymc_intrepid.model.binding import Binding
 from pymc_intrepid.model.layout import Values

@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 from pytensor.link.numba.dispatch import numba_funcify
 
-from pymc_intrepid.internals import function_from_source, private
+from pymc_intrepid.base.internals import function_from_source, private
 from pymc_intrepid.model.black_box import PythonCall, call_handle
 from pymc_intrepid.model.forward import Forward, forward_pass
 from pymc_intrepid.model.program import Argument

@@ -5,8 +5,9 @@ from typing import Any, get_args
 
 import numpy as np
 
-from pymc_intrepid import proposals
-from pymc_intrepid.arrays import Stream, Vector
+from pymc_intrepid.base import proposals
+from pymc_intrepid.base.arrays import Stream, Vector
+from pymc_intrepid.base.numeric_settings import per_coordinate
 from pymc_intrepid.kernels.contours import BOX, NUMERICAL, SPHERES
 from pymc_intrepid.kernels.explore import PRIOR, Exploration, new_exploration
 from pymc_intrepid.model.binding import Binding
@@ -14,7 +15,6 @@ from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.parent_shape import ParentShape
 from pymc_intrepid.model.parent_sources import ParentSource, parent_source
 from pymc_intrepid.model.prior import PriorSample
-from pymc_intrepid.numeric_settings import per_coordinate
 
 _CASES = {"symmetric": SPHERES, "uniform": BOX, "numerical": NUMERICAL, "none": SPHERES}
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 
 _RAYS = 32
 # In spreads from the centre. A climb that goes further is heading into a funnel or an improper tail.

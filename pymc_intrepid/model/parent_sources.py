@@ -9,8 +9,10 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.model import Model
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.internals import private
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.internals import private
+from pymc_intrepid.base.numeric_settings import per_coordinate
+from pymc_intrepid.base.parents import NormalParent, UniformParent
 from pymc_intrepid.kernels.contours import normal_parent, normal_parent_data
 from pymc_intrepid.kernels.explore import PRIOR
 from pymc_intrepid.kernels.target import address_of, log_densities
@@ -18,8 +20,6 @@ from pymc_intrepid.model.binding import Binding
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.parent_shape import ParentShape
 from pymc_intrepid.model.prior import PriorSample, prior_sample
-from pymc_intrepid.numeric_settings import per_coordinate
-from pymc_intrepid.parents import NormalParent, UniformParent
 
 _PROBE_DRAWS = 256
 MeasurableOp = private("pymc.logprob.abstract:MeasurableOp", object)

@@ -14,7 +14,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.kernels.target import Target, log_densities
 from pymc_intrepid.model.black_box import all_ops, has_black_box
 from pymc_intrepid.model.density import Density

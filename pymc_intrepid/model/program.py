@@ -16,7 +16,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scalar import ScalarType
 from pytensor.tensor.type import DenseTensorType
 
-from pymc_intrepid.internals import private
+from pymc_intrepid.base.internals import private
 from pymc_intrepid.model.backends import with_portable_division
 from pymc_intrepid.model.black_box import (
     PythonCall,

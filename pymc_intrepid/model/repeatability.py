@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix
-from pymc_intrepid.evaluator import Evaluator
+from pymc_intrepid.base.arrays import Matrix
+from pymc_intrepid.core.evaluator import Evaluator
 from pymc_intrepid.model.binding import Binding
 
 # Two answers that take few values may agree by chance, so several points are tried, and more where the box fails.

@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
+from pymc_intrepid.base.numeric_settings import is_whole
 from pymc_intrepid.model.interpreter import is_named_tensor
-from pymc_intrepid.numeric_settings import is_whole
 
 Shape = tuple[int, ...]
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_intrepid.arrays import Integers, Matrix
+from pymc_intrepid.base.arrays import Integers, Matrix
+from pymc_intrepid.core.symmetry_space import Space, Variable
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.discrete import is_discrete
 from pymc_intrepid.model.interpreter import is_named_tensor
 from pymc_intrepid.model.terms import links
 from pymc_intrepid.symmetry.correlations import CholeskyFactor, UnpackedSpace
-from pymc_intrepid.symmetry.space import Space, Variable
 
 # Transforms that treat each element alike. Under the first few, negating a sampled value reflects the user's.
 _BOUNDED = ("interval", "logodds")

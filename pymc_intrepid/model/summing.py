@@ -14,7 +14,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_intrepid.arrays import Integers
+from pymc_intrepid.base.arrays import Integers
 from pymc_intrepid.model.black_box import has_black_box
 from pymc_intrepid.model.dependence import EntangledError, dependence
 from pymc_intrepid.model.discrete import fixed_range, is_discrete

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
-from pymc_intrepid.internals import private
+from pymc_intrepid.base.internals import private
 from pymc_intrepid.model.black_box import all_ops, has_black_box
 from pymc_intrepid.model.conditionals import RNGConsumerOp
 from pymc_intrepid.model.interpreter import Interpreter, is_named_tensor, plain_tensors

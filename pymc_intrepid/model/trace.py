@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_intrepid.arrays import Vector
+from pymc_intrepid.base.arrays import Vector
 from pymc_intrepid.model.black_box import has_black_box
 from pymc_intrepid.model.interpreter import evaluate_rows
 from pymc_intrepid.model.layout import Point, Values

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import log_ndtr, logsumexp
 
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.evaluator import OutOfCallsError
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.core.evaluator import OutOfCallsError
 from pymc_intrepid.reliability.margin import LARGEST_MARGIN
 from pymc_intrepid.reliability.normal_space import log_normal
 from pymc_intrepid.reliability.system import System

@@ -14,16 +14,15 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.charts import Chart
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.charts import Chart
+from pymc_intrepid.core.evaluator import OutOfCallsError
 from pymc_intrepid.emulation.learning import Oracle
 from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import Surrogate
 from pymc_intrepid.emulation.training import MOST_RUNS, Training, spread_out
-from pymc_intrepid.evaluator import OutOfCallsError
 from pymc_intrepid.kernels.atlas import Atlas, mixture_draws
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.plan import stream_from
 from pymc_intrepid.reliability.design_points import DesignPoints, distances_to_planes, widened_points
 from pymc_intrepid.reliability.estimate import CONFIDENCE, Estimate
 from pymc_intrepid.reliability.importance import Failures, Mixture, defensive_chart
@@ -33,6 +32,7 @@ from pymc_intrepid.reliability.real_regions import EmulatedSystem, RealRegions, 
 from pymc_intrepid.reliability.schedule import Schedule, UndefinedMarginError
 from pymc_intrepid.reliability.system import System
 from pymc_intrepid.reliability.unseen import unseen_error
+from pymc_intrepid.sampler.plan import stream_from
 
 _LEARNING_SHARE, _ROUNDS, _WIDEST = 0.5, 12, 4.0
 _CANDIDATES, _FINAL_CANDIDATES, _EMULATED_CALLS, _VARIANTS = 3000, 20_000, 200_000, 4

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_intrepid.arrays import Vector
+from pymc_intrepid.base.arrays import Vector
 from pymc_intrepid.reliability.importance import Failures
 from pymc_intrepid.reliability.levels import CORRELATION, Population
 from pymc_intrepid.reliability.margin import LARGEST_MARGIN

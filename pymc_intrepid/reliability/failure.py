@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from pymc.model import modelcontext
 
+from pymc_intrepid.base.numeric_settings import is_whole, number, optional_count
 from pymc_intrepid.emulation.regression import MOST_FEATURES, NotEmulableError
 from pymc_intrepid.emulation.surrogate import require_emulable
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.prior import prior_sample
 from pymc_intrepid.model.repeatability import require_repeatable
+from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.model.trace import described_position
-from pymc_intrepid.model_setup import BoundEvaluator
-from pymc_intrepid.numeric_settings import is_whole, number, optional_count
 from pymc_intrepid.reliability.emulated import EmulatedSchedule
 from pymc_intrepid.reliability.estimate import CONFIDENCE, Estimate
 from pymc_intrepid.reliability.funnels import require_no_neck
@@ -29,11 +29,11 @@ from pymc_intrepid.reliability.stages import estimate_in_stages
 from pymc_intrepid.reliability.system import System
 from pymc_intrepid.runner.batching import takes_batches
 from pymc_intrepid.runner.calls import is_costly
-from pymc_intrepid.runner.checkpoint import Checkpoint, Folder
-from pymc_intrepid.runner.identity import model_identity
 from pymc_intrepid.runner.oracle import Oracle
 from pymc_intrepid.runner.progress import Bar
 from pymc_intrepid.runner.workers import Workers, require_one_way
+from pymc_intrepid.storage.checkpoint import Checkpoint, Folder
+from pymc_intrepid.storage.identity import model_identity
 
 _USUAL_CALLS, _USUAL_BLACK_BOX_CALLS = 1_000_000, 100_000
 _USUAL_WORK, _WORK_FOR_EACH_COORDINATE = 30e6, 0.1  # Microseconds, by the model's estimate.

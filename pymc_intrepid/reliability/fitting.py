@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_intrepid.approximation.mixture import refit_mixture, split_charts
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.charts import Chart, usual_degrees_of_freedom
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.kernels.atlas import mixture_at, pack
 
 _ALL_DIRECTIONS_UP_TO = 6

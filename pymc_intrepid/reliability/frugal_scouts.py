@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize, nnls
 from scipy.special import expit
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 
 _NUDGE = 0.05
 _DEPTH = (

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.model import terms
 from pymc_intrepid.reliability.inputs import Inputs
 
@@ -42,7 +42,7 @@ def _at_peaks(inputs: Inputs, points: Matrix) -> Matrix:
     for length in 2 * _SHRINKING ** np.arange(_LENGTHS):
         for column, sign in product(inputs.groups, (1, -1)):
             moved = positions.copy()
-            moved[:, column] += sign * length * inputs.landscape.unit[column]
+            moved[:, column] += sign * length * inputs.problem.unit[column]
             higher = (new_logs := inputs.log_density(moved)) > logs
             positions[higher], logs[higher] = moved[higher], new_logs[higher]
     return inputs.points_of(positions)

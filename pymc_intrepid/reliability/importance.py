@@ -13,13 +13,13 @@ from scipy.special import logsumexp, softmax
 
 from pymc_intrepid.approximation.mixture import flattened
 from pymc_intrepid.approximation.weights import are_heavy_tailed, truncated
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.charts import Chart, usual_degrees_of_freedom
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws, pack
-from pymc_intrepid.plan import stream_from
 from pymc_intrepid.reliability.design_points import DesignPoints
 from pymc_intrepid.reliability.fitting import WeightedFailures, fitted_charts
 from pymc_intrepid.reliability.system import System
+from pymc_intrepid.sampler.plan import stream_from
 
 _DEFENSIVE_SHARE, _DESIGN_SHARE = 0.1, 0.2
 _DEFENSIVE_FREEDOM = 5.0

@@ -15,23 +15,23 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_intrepid.analysis.bridge_error import estimate_mass
 from pymc_intrepid.approximation.overlap import log_mean_exp
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.chain import Settings
-from pymc_intrepid.charts import Chart, usual_degrees_of_freedom
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws
 from pymc_intrepid.kernels.explore import default_exploration
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import NO_LIMIT
-from pymc_intrepid.landscape import Landscape
 from pymc_intrepid.model import terms
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.prior import improper_variables, prior_sample
-from pymc_intrepid.model_setup import BoundEvaluator, Setup
-from pymc_intrepid.plan import Plan, shares_of
+from pymc_intrepid.model.setup import BoundEvaluator, Setup
 from pymc_intrepid.reliability.light_modes import LightMode, find_light_modes
 from pymc_intrepid.reliability.noncentred import Space, better_space
 from pymc_intrepid.reliability.normal_space import fit_normal_space, independent_coordinates, log_normal
-from pymc_intrepid.warmup.rounds import Warmup
+from pymc_intrepid.sampler.chain import Settings
+from pymc_intrepid.sampler.plan import Plan, shares_of
+from pymc_intrepid.sampler.warmup import Warmup
 
 # Of the moves that take the inputs through the levels.
 _EXPLORATION_SHARE = 0.15
@@ -132,7 +132,7 @@ class Inputs:
         centre = self.space.positions(np.zeros((1, self.dimension)))[0]
         unit = self.space.widths(centre)[0]
         exploration = default_exploration(centre[0], unit)
-        self.landscape = Landscape(self.evaluator.target, exploration, centre, centre[0], unit)
+        self.problem = Problem(self.evaluator.target, exploration, centre, centre[0], unit)
 
     @property
     def independent(self) -> bool:
@@ -198,10 +198,10 @@ class Inputs:
         """Sample with the ordinary chain. Its draws give the map, and a bridge to its charts the normaliser."""
         setup, point = Setup(self.density, Settings()), self.density.initial_point
         self._chain = chain = setup.new_chain(point, seed, int(0.7 * budget) if self.costly else None)
-        self._chain_landscape = landscape = self._counted(setup.landscape(point, seed))
-        with landscape.explaining_errors():
+        self._chain_problem = problem = self._counted(setup.problem(point, seed))
+        with problem.explaining_errors():
             while chain.searching:
-                chain.tune(landscape)
+                chain.tune(problem)
         wanted = 1000 if self.costly else 4000 + 40 * self.dimension
         draws, logps = self._chain_draws(wanted, int(0.8 * budget) - self.calls)
         if len(draws) < 20 + 2 * self.dimension or not np.ptp(draws, axis=0).all():
@@ -218,9 +218,9 @@ class Inputs:
             self.space = better_space(marginal, self.log_density, draws, self.groups)
         assert isinstance(chain.warmup, Warmup)
         calls = (budget - self.calls) // 2 if self.costly else chain.effort.search_calls
-        with landscape.explaining_errors():
+        with problem.explaining_errors():
             self.light_modes = find_light_modes(
-                landscape, chain.warmup, self.space, calls, np.random.default_rng([seed, 2])
+                problem, chain.warmup, self.space, calls, np.random.default_rng([seed, 2])
             )
 
         atlas = self.atlas
@@ -233,11 +233,11 @@ class Inputs:
         self.normaliser_error = measured.error if sound else max(min(measured.error, 10.0), 1.0)
 
     def _chain_draws(self, count: int, calls: int) -> tuple[Matrix, Vector]:
-        chain, landscape = self._chain, self._chain_landscape
+        chain, problem = self._chain, self._chain_problem
         positions: list[Vector] = []
         logps = []
-        with landscape.explaining_errors(), landscape.limited_to(calls if self.costly else NO_LIMIT):
-            while len(positions) < count and chain.draw(landscape) is not None:
+        with problem.explaining_errors(), problem.limited_to(calls if self.costly else NO_LIMIT):
+            while len(positions) < count and chain.draw(problem) is not None:
                 positions.append(chain.position.copy())
                 logps.append(chain.logp)
         return np.reshape(positions, (-1, self.dimension)), np.array(logps)
@@ -268,7 +268,7 @@ class Inputs:
                 spreads = positions.std(axis=0)
                 widths = np.where(spreads > 0, np.minimum(widths, 2 * spreads), widths)
             plan = Plan.within(
-                Chart(self.landscape.centre, widths, usual_degrees_of_freedom(self.dimension)), np.zeros(0)
+                Chart(self.problem.centre, widths, usual_degrees_of_freedom(self.dimension)), np.zeros(0)
             )
         else:
             plan = self._chain.plan

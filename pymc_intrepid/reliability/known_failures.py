@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at
 
 

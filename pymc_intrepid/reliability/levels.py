@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import rankdata
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.kernels.local import NORMAL_PROPOSAL_SCALE
-from pymc_intrepid.plan import Plan, walk
 from pymc_intrepid.reliability.system import System
+from pymc_intrepid.sampler.plan import Plan, walk
 
 CHAIN_LENGTH = 6
 # About how much correlation multiplies the variance that a level would have with independent draws.
@@ -93,7 +93,7 @@ def step(
     with inputs.evaluator.explaining_errors():
         candidates = np.array(
             [
-                walk(inputs.landscape, plan, *state, stream, 1, transitions=plan.transitions).position
+                walk(inputs.problem, plan, *state, stream, 1, transitions=plan.transitions).position
                 for state in zip(positions, logps, strict=True)
             ]
         )

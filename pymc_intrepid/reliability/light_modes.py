@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import mixture_draws
-from pymc_intrepid.landscape import Landscape
 from pymc_intrepid.reliability.noncentred import Space
-from pymc_intrepid.warmup.modes import Explanation
-from pymc_intrepid.warmup.rounds import Warmup
-from pymc_intrepid.warmup.scouts import climb, independent_points
-from pymc_intrepid.warmup.starts import parent_points
+from pymc_intrepid.sampler.search.modes import ModeMixture
+from pymc_intrepid.sampler.search.scouts import climb, independent_points
+from pymc_intrepid.sampler.search.starts import parent_points
+from pymc_intrepid.sampler.warmup import Warmup
 
 _LIGHT = 0.1  # Of the heaviest mode's weight.
 _NEGLIGIBLE = 37.0  # In nats, as far down as the levels go.
@@ -28,25 +28,25 @@ class LightMode:
 
 
 def find_light_modes(
-    landscape: Landscape, warmup: Warmup, space: Space, calls: int, rng: np.random.Generator
+    problem: Problem, warmup: Warmup, space: Space, calls: int, rng: np.random.Generator
 ) -> list[LightMode]:
     """The heaviest first. The chain's own search has dropped the lightest, so this sends another round."""
-    known, landscape = warmup.search, warmup.usable(landscape)
+    known, problem = warmup.search, warmup.usable(problem)
     if known.combinatorial:
         return []
     search = replace(known, negligible=_NEGLIGIBLE, modes=list(known.modes), peaks=known.peaks[:0])
     effort, stream = replace(warmup.effort, tuning_calls=calls), rng.integers(2**64, size=4, dtype=np.uint64)
-    with landscape.limited_to(calls):
+    with problem.limited_to(calls):
         count = int(np.clip(calls // (3 * effort.climb_calls), 4, _MOST_SCOUTS))
         # A mode is often light because it lies in the prior's tail.
-        points = parent_points(landscape, count, rng, widened=0.9)
-        starts = independent_points(points, landscape(points), rng)
-        with landscape.limited_to(2 * calls // 3):
-            findings = climb(landscape, starts, effort, rng)
-        search.receive(landscape, findings, effort, rng)
-    masses, found = Explanation(search.modes).masses, []
+        points = parent_points(problem, count, rng, widened=0.9)
+        starts = independent_points(points, problem(points), rng)
+        with problem.limited_to(2 * calls // 3):
+            findings = climb(problem, starts, effort, rng)
+        search.receive(problem, findings, effort, rng)
+    masses, found = ModeMixture(search.modes).masses, []
     for index in np.flatnonzero(masses < _LIGHT * masses.max()):
-        draws, logs = mixture_draws(search.modes[index].plan.atlas, 200 + 20 * landscape.dimension, stream)
+        draws, logs = mixture_draws(search.modes[index].plan.atlas, 200 + 20 * problem.dimension, stream)
         # The few that lie furthest out would decide the moments, and a bent chart's may have overflowed.
         points = space.points(draws[np.argsort(-logs)[: int(0.98 * len(logs))]])
         _, lengths, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)

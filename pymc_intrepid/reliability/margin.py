@@ -13,7 +13,7 @@ from pymc_intrepid.kernels.target import address_of
 from pymc_intrepid.model import terms
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.interpreter import is_named_tensor
-from pymc_intrepid.model_setup import BoundEvaluator
+from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.runner.calls import MARGIN, is_costly
 
 # Infinite margins are brought in to this, which leaves -inf free to stand for NaN, as it does in any evaluator.

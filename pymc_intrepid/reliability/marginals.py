@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 from scipy.special import ndtr, ndtri
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.reliability.design_points import FURTHEST_SCORE
 from pymc_intrepid.reliability.normal_space import log_normal
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.reliability.normal_space import LogDensity, NormalSpace, fit_normal_space, log_normal
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.charts import Chart, batch_degrees_of_freedom
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.charts import Chart, batch_degrees_of_freedom
 from pymc_intrepid.reliability.importance import Mixture
 from pymc_intrepid.reliability.system import System
 

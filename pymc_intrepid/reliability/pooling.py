@@ -10,14 +10,14 @@ from typing import Protocol
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.kernels.atlas import mixture_at, mixture_draws
-from pymc_intrepid.plan import stream_from
 from pymc_intrepid.reliability.design_points import log_widened_density, widened_points
 from pymc_intrepid.reliability.importance import LOG_NEGLIGIBLE, Failures
 from pymc_intrepid.reliability.inputs import Inputs
 from pymc_intrepid.reliability.normal_space import log_normal
 from pymc_intrepid.reliability.system import System
+from pymc_intrepid.sampler.plan import stream_from
 
 _BATCH_NUMBERS = 2**16
 

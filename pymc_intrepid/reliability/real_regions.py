@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.special import log_ndtr, softmax
 
 from pymc_intrepid.approximation.mixture import flattened
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.charts import Chart, usual_degrees_of_freedom
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.reliability.design_points import FURTHEST_SCORE, LOG_RELEVANT
 from pymc_intrepid.reliability.frugal_scouts import Region
 from pymc_intrepid.reliability.importance import Mixture

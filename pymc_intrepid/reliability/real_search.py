@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtri
 
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.evaluator import OutOfCallsError
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.core.evaluator import OutOfCallsError
 from pymc_intrepid.reliability.design_points import FURTHEST_SCORE, LOG_RELEVANT, SLACK, distances_to_planes
 from pymc_intrepid.reliability.frugal_scouts import Region, Scout, by_signs, by_slopes
 

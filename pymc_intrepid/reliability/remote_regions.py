@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
 from pymc_intrepid.approximation.mixture import flattened
-from pymc_intrepid.arrays import Vector
-from pymc_intrepid.charts import Chart, usual_degrees_of_freedom
+from pymc_intrepid.base.arrays import Vector
+from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.reliability.design_points import (
     LOG_RELEVANT,
     DesignPoints,

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from pymc_intrepid.analysis.display import Display, Displayed, formatted
 from pymc_intrepid.analysis.labelled import LabelledDraws
 from pymc_intrepid.analysis.variables import Elements
-from pymc_intrepid.arrays import Matrix
+from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.reliability.estimate import CONFIDENCE, Estimate
 from pymc_intrepid.reliability.exceedance import exceedance_table

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at
 from pymc_intrepid.reliability.design_points import (
     MOST_DESIGN_POINTS,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_intrepid.arrays import Matrix
+from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.reliability.estimate import Estimate
 from pymc_intrepid.reliability.funnels import require_no_neck
 from pymc_intrepid.reliability.schedule import NoFailureDrawnError, Schedule

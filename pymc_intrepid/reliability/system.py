@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.evaluator import Evaluator
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.core.evaluator import Evaluator
 from pymc_intrepid.reliability.inputs import Inputs
 
 

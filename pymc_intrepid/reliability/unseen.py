@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.optimize import linprog
 from scipy.special import log_ndtr
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 
 _DIRECTIONS, _DRAWS = 1000, 50
 _MOST_FAILURES, _ITERATIONS = 6, 3

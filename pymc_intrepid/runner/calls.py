@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.arrays import Vector
-from pymc_intrepid.evaluator import Evaluator
+from pymc_intrepid.base.arrays import Vector
+from pymc_intrepid.core.evaluator import Evaluator
 from pymc_intrepid.model.binding import Binding
 from pymc_intrepid.model.black_box import BlackBox, BoxNames
 from pymc_intrepid.model.program import LIKELIHOOD as T

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix
-from pymc_intrepid.evaluator import Evaluator
+from pymc_intrepid.base.arrays import Matrix
+from pymc_intrepid.core.evaluator import Evaluator
 from pymc_intrepid.kernels.target import CALL_LIMIT, CALLS, INFINITIES, Target
 from pymc_intrepid.runner.batching import takes_batches
 from pymc_intrepid.runner.calls import GRADIENT, Answers, Call, Payer, Question, Relay

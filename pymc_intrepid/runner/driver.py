@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from pymc.stats.convergence import SamplerWarning, WarningType, log_warning
 
-from pymc_intrepid.chain import Chain
 from pymc_intrepid.runner.emulating import Sampler, learn
 from pymc_intrepid.runner.progress import Bar
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import Lane
 from pymc_intrepid.runner.tasks import Goal, advance
 from pymc_intrepid.runner.tuning import check_the_simulator, warm_up
+from pymc_intrepid.sampler.chain import Chain
 
 
 def drive(session: Session, progressbar: bool) -> None:

@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.chain import STATS, Chain
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.correction import Proposal, corrected, propose
 from pymc_intrepid.emulation.fallback import tuned_from
 from pymc_intrepid.emulation.learning import Learner, Learnt, emulated_setup
 from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import Surrogate
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.landscape import Landscape
 from pymc_intrepid.model.layout import Values
 from pymc_intrepid.runner import budget
 from pymc_intrepid.runner.calls import LIKELIHOOD, Answers, Call, Simulation
@@ -28,9 +27,10 @@ from pymc_intrepid.runner.outputs import Recorder
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import Draws, Lane
 from pymc_intrepid.runner.tuning import charged, hinted, new_chain, start_again
-from pymc_intrepid.scene import Scene
-from pymc_intrepid.warmup.mixing import modes_at
-from pymc_intrepid.warmup.options import OPTIONS
+from pymc_intrepid.sampler.chain import STATS, Chain
+from pymc_intrepid.sampler.mixing import modes_at
+from pymc_intrepid.sampler.naming import Scene
+from pymc_intrepid.sampler.options import OPTIONS
 
 _log = logging.getLogger("pymc")
 
@@ -147,7 +147,7 @@ class Sampler:
     def __init__(self, session: Session) -> None:
         self.session, setup = session, session.job.setup
         surrogate = Surrogate(setup.density, session.warmup.emulators)
-        self.landscape: Landscape = emulated_setup(surrogate, setup.settings).landscape(None, 0)
+        self.problem: Problem = emulated_setup(surrogate, setup.settings).problem(None, 0)
         paid = _unfinished_calls(session)
         self.known = Answers(paid)
         self.oracle = _oracle(session, self.known, paid)
@@ -160,7 +160,7 @@ class Sampler:
             assert chain.plan is not None
             rngs.append(np.random.default_rng(new_stream(chain.seed, _PATH, chain.draws)))
             count = min(_PATH, session.allowance - chain.calls - self._own_call(chain))
-            proposals.append(propose(self.landscape, chain.plan, chain.position, max(count, 1), rngs[-1]))
+            proposals.append(propose(self.problem, chain.plan, chain.position, max(count, 1), rngs[-1]))
         asked = [
             np.append(x.new, x.sources[x.own]) if self._own_call(session.lanes[k].chain) else x.new
             for k, x in zip(indices, proposals, strict=True)
@@ -171,7 +171,7 @@ class Sampler:
         failures = self.oracle.evaluator.failures
         with self.oracle.evaluator.explaining_errors():
             logps, simulations = self.oracle(points)
-        nans, free = self.oracle.evaluator.failures - failures, self.landscape.log_priors(points) == -np.inf
+        nans, free = self.oracle.evaluator.failures - failures, self.problem.log_priors(points) == -np.inf
         if nans and (logps[~free][-_FAILURES_AT_AN_OUTAGE:] == -np.inf).all():
             session.try_the_simulator()
         lanes, first = {}, 0
@@ -232,7 +232,7 @@ class Sampler:
     ) -> Values:
         """Tell the chain of its draws, and return their stats."""
         assert chain.plan is not None
-        rows, scene = [], Scene(self.landscape, chain.plan, positions[-1])
+        rows, scene = [], Scene(self.problem, chain.plan, positions[-1])
         spent = np.diff(np.linspace(0, calls, len(positions) + 1).round()).astype(int)
         for row, mode in enumerate(modes_at(chain.plan, positions).tolist()):
             chain.logp, chain.draws = float(logps[row]), chain.draws + 1

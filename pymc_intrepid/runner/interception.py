@@ -6,8 +6,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Vector
-from pymc_intrepid.internals import cache_on_disk
+from pymc_intrepid.base.arrays import Integers, Vector
+from pymc_intrepid.base.internals import cache_on_disk
 from pymc_intrepid.kernels.jit import entry_point
 from pymc_intrepid.kernels.target import Target, address_of, call_address
 from pymc_intrepid.model.binding import Binding

@@ -9,7 +9,7 @@ from pymc.pytensorf import compile as compile_function
 from pymc.util import is_transformed_name
 from pytensor.compile.mode import Mode
 
-from pymc_intrepid.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.black_box import (
     BlackBox,
@@ -28,8 +28,8 @@ from pymc_intrepid.model.layout import Layout, Values
 from pymc_intrepid.model.program import with_handles
 from pymc_intrepid.model.terms import log_terms, starting_point
 from pymc_intrepid.runner.calls import Simulation, Simulations
-from pymc_intrepid.runner.identity import Identity, model_identity
 from pymc_intrepid.runner.interception import Results
+from pymc_intrepid.storage.identity import Identity, model_identity
 
 # Put before an observed variable's name. PyMC lets no variable's own name begin with a colon.
 LOG_LIKELIHOOD = ":log_likelihood:"

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.runner.checkpoint import Checkpoint, refusal
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.runner.dispatch import Source
 from pymc_intrepid.runner.workers import Workers
+from pymc_intrepid.storage.checkpoint import Checkpoint, refusal
 
 # Nats below the highest point, and one more for each coordinate.
 _HIGH = 5.0

@@ -14,16 +14,13 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
-from pymc_intrepid.diagnostics import SAVED_WARNINGS, first_of_each_kind
+from pymc_intrepid.base.numeric_settings import optional_count
 from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import require_emulable
 from pymc_intrepid.model.audit import MismatchError
-from pymc_intrepid.model_setup import Setup
-from pymc_intrepid.numeric_settings import optional_count
+from pymc_intrepid.model.setup import Setup
 from pymc_intrepid.runner import budget
-from pymc_intrepid.runner.checkpoint import Checkpoint, Folder
 from pymc_intrepid.runner.driver import drive
-from pymc_intrepid.runner.identity import Identity, versioned, wiring_digest
 from pymc_intrepid.runner.keywords import Keywords
 from pymc_intrepid.runner.result import KIND, inference_data, outputs_for, with_late_outputs
 from pymc_intrepid.runner.resuming import resumed
@@ -32,7 +29,10 @@ from pymc_intrepid.runner.starts import Initvals, starting_points
 from pymc_intrepid.runner.state import Draws, Lane, Run, WarmupInputs
 from pymc_intrepid.runner.tasks import Job
 from pymc_intrepid.runner.workers import Workers, require_one_way
+from pymc_intrepid.sampler.diagnostics import SAVED_WARNINGS, first_of_each_kind
 from pymc_intrepid.step import IntrepidMetropolis
+from pymc_intrepid.storage.checkpoint import Checkpoint, Folder
+from pymc_intrepid.storage.identity import Identity, versioned, wiring_digest
 
 _log = logging.getLogger("pymc")
 

@@ -10,7 +10,6 @@ from pymc_intrepid.kernels.target import NO_LIMIT
 from pymc_intrepid.runner import call_log
 from pymc_intrepid.runner.budget import chain_allowance
 from pymc_intrepid.runner.calls import Call
-from pymc_intrepid.runner.checkpoint import Checkpoint
 from pymc_intrepid.runner.dispatch import Turn
 from pymc_intrepid.runner.outage import OutageWatch
 from pymc_intrepid.runner.pace import Pace
@@ -18,7 +17,8 @@ from pymc_intrepid.runner.progress import Bar
 from pymc_intrepid.runner.state import Lane, Run, WarmupInputs, chain_tree
 from pymc_intrepid.runner.tasks import Job
 from pymc_intrepid.runner.workers import Workers
-from pymc_intrepid.warmup.mixing import modes_at
+from pymc_intrepid.sampler.mixing import modes_at
+from pymc_intrepid.storage.checkpoint import Checkpoint
 
 # Less work than this is not worth a save: calls of a black box, or microseconds by the model's estimate.
 _LEAST_CALLS, _LEAST_WORK = 10, 5e3

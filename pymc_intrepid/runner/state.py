@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.chain import Chain
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.emulation.regression import Emulator
 from pymc_intrepid.kernels.loop import MOVES
-from pymc_intrepid.runner.encoding import as_tree, fields_from_tree, saved_fields
+from pymc_intrepid.sampler.chain import Chain
+from pymc_intrepid.storage.encoding import as_tree, fields_from_tree, saved_fields
 
 Columns = dict[str, NDArray[Any]]
 

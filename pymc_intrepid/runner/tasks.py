@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.arrays import Vector
-from pymc_intrepid.chain import STATS, Chain
-from pymc_intrepid.model_setup import BoundLandscape, Setup, measured_call_time
+from pymc_intrepid.base.arrays import Vector
+from pymc_intrepid.model.setup import BoundProblem, Setup, measured_call_time
 from pymc_intrepid.runner.calls import (
     DETERMINISTICS,
     LIKELIHOOD,
@@ -25,6 +24,7 @@ from pymc_intrepid.runner.interception import listen
 from pymc_intrepid.runner.outputs import Outputs, Recorder
 from pymc_intrepid.runner.state import Columns, Draws, Run
 from pymc_intrepid.runner.workers import run_has_ended
+from pymc_intrepid.sampler.chain import STATS, Chain
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class Job:
     def logged(self) -> bool:
         return self.saved and is_costly(self.setup.density)
 
-    def evaluator(self, seed: int) -> BoundLandscape:
-        return self.setup.landscape(None, seed)
+    def evaluator(self, seed: int) -> BoundProblem:
+        return self.setup.problem(None, seed)
 
 
 @dataclass(frozen=True)
@@ -66,14 +66,14 @@ class Report(NamedTuple):
 
 
 class _Shift:
-    """One turn's landscape, the calls that it makes, and its end."""
+    """One turn's problem, the calls that it makes, and its end."""
 
     def __init__(self, job: Job, seed: int, turn: Turn) -> None:
-        self.landscape, self.calls = job.evaluator(seed), list[Call]()
+        self.problem, self.calls = job.evaluator(seed), list[Call]()
         if job.logged:
-            self._pay = Payer(self.landscape, self.landscape.binding, with_simulations=True)
-            self._relay = Relay(self.landscape, LIKELIHOOD, self._answer)
-            self.landscape = self._relay.evaluator
+            self._pay = Payer(self.problem, self.problem.binding, with_simulations=True)
+            self._relay = Relay(self.problem, LIKELIHOOD, self._answer)
+            self.problem = self._relay.evaluator
         self._last_call, self._deadline = turn.calls, time.monotonic() + turn.seconds
 
     def _answer(self, question: Question) -> Call:
@@ -82,46 +82,46 @@ class _Shift:
 
     @property
     def over(self) -> bool:
-        return self.landscape.calls >= self._last_call or time.monotonic() > self._deadline or run_has_ended()
+        return self.problem.calls >= self._last_call or time.monotonic() > self._deadline or run_has_ended()
 
 
 def time_a_call(job: Job, position: Vector) -> tuple[float, int, list[Call]]:
     """The microseconds that a call is taken to need, the count of calls made, and those for the log."""
     job.evaluator(0)(np.empty((0, position.size)))  # Loading the code is no part of a call.
     shift = _Shift(job, 0, Turn(0.0, 0))
-    with shift.landscape.explaining_errors():
-        return measured_call_time(shift.landscape, position), shift.landscape.calls, shift.calls
+    with shift.problem.explaining_errors():
+        return measured_call_time(shift.problem, position), shift.problem.calls, shift.calls
 
 
 def advance(job: Job, chain: Chain, goal: Goal, turn: Turn) -> Report:
     """Work on a chain until its turn is over or it is done. A warm-up that is left to it is made in one go."""
     shift, draws = _Shift(job, chain.seed, turn), Draws(np.empty((0, chain.position.size)))
-    landscape, run = shift.landscape, goal.run
-    with landscape.explaining_errors(), landscape.limited_to(goal.allowance - chain.calls):
+    problem, run = shift.problem, goal.run
+    with problem.explaining_errors(), problem.limited_to(goal.allowance - chain.calls):
         while run.search and chain.searching:
-            chain.tune(landscape)
+            chain.tune(problem)
         chain.warmup = None
         while not chain.draws and chain.tuning_draws < run.burn_in_draws and chain.calls < run.burn_in_calls:
-            chain.tuning_draw(landscape)
+            chain.tuning_draw(problem)
             if shift.over:
                 return Report(chain, draws, shift.calls)
         if not chain.draws:
-            landscape.audit(chain)
+            problem.audit(chain)
         draws = _draw(job, chain, goal, shift)
     return Report(chain, draws, shift.calls)
 
 
 def _draw(job: Job, chain: Chain, goal: Goal, shift: _Shift) -> Draws:
-    landscape, reserve, values = shift.landscape, job.outputs.most_calls, goal.values
+    problem, reserve, values = shift.problem, job.outputs.most_calls, goal.values
     recorder = Recorder(job.outputs.costly) if job.outputs.costly_names else None
-    _listeners = listen(landscape.binding, recorder.hear) if recorder else []
+    _listeners = listen(problem.binding, recorder.hear) if recorder else []
     chain.planned_draws = None if math.isinf(goal.draws) else chain.draws + int(goal.draws)
     positions: list[Vector] = []
     all_stats, all_values = [], []
     while len(positions) < goal.draws and chain.calls + reserve < goal.allowance:
         before = chain.position.copy()
-        with landscape.limited_to(goal.allowance - reserve - chain.calls):
-            stats = chain.draw(landscape)
+        with problem.limited_to(goal.allowance - reserve - chain.calls):
+            stats = chain.draw(problem)
         if stats is None:
             chain.diagnostics.review(chain.calls - chain.tuning_calls, chain.nans, chain.draws)
             break
@@ -141,7 +141,7 @@ def _draw(job: Job, chain: Chain, goal: Goal, shift: _Shift) -> Draws:
         if shift.over:
             break
     return Draws(
-        np.reshape(positions, (-1, landscape.dimension)),
+        np.reshape(positions, (-1, problem.dimension)),
         {name: np.array([stats[name] for stats in all_stats], dtype) for name, dtype in STATS.items()},
         {name: np.array([values[name] for values in all_values]) for name in job.outputs.costly_names},
     )

@@ -12,8 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.chain import Chain
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.kernels.target import NO_LIMIT
 from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.runner.calls import GRADIENT, LIKELIHOOD, Answers, Call, is_costly
@@ -23,7 +22,8 @@ from pymc_intrepid.runner.probes import high_and_far_apart
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import Lane, WarmupInputs
 from pymc_intrepid.runner.tasks import Job, time_a_call
-from pymc_intrepid.warmup.options import COSTLY_CALL_TIME
+from pymc_intrepid.sampler.chain import Chain
+from pymc_intrepid.sampler.options import COSTLY_CALL_TIME
 
 _log = logging.getLogger("pymc")
 _MOST_HINTS = 16
@@ -37,7 +37,7 @@ def check_the_simulator(session: Session) -> None:
     if session.calls > session.run.overhead:
         return
     paid, own = list[Call](), session.job.evaluator(0)
-    landscape = Dispatcher(
+    problem = Dispatcher(
         own,
         LIKELIHOOD,
         session.workers,
@@ -46,9 +46,9 @@ def check_the_simulator(session: Session) -> None:
         report=paid.extend,
         turn=session.turn,
     ).evaluator
-    with landscape.explaining_errors():
+    with problem.explaining_errors():
         require_repeatable(
-            landscape, own.binding, np.vstack([session.lanes[0].chain.position, own.parent_draws])
+            problem, own.binding, np.vstack([session.lanes[0].chain.position, own.parent_draws])
         )
     session.record(paid)
     inputs, chains = session.warmup, {k: lane.chain for k, lane in enumerate(session.lanes)}
@@ -125,11 +125,11 @@ def _replayable_calls(session: Session, leaders: list[int]) -> list[Call]:
 
 def _tuned(session: Session, index: int, known: Answers, *, replay_only: bool = False) -> Chain:
     chain = new_chain(session, index)
-    landscape = session.job.evaluator(chain.seed)
+    problem = session.job.evaluator(chain.seed)
 
     if is_costly(session.job.setup.density):
-        landscape = Dispatcher(
-            landscape,
+        problem = Dispatcher(
+            problem,
             LIKELIHOOD,
             session.workers,
             with_simulations=session.job.logged,
@@ -139,9 +139,9 @@ def _tuned(session: Session, index: int, known: Answers, *, replay_only: bool = 
             seed=chain.seed,
             replay_only=replay_only,
         ).evaluator
-    with landscape.explaining_errors(), landscape.limited_to(session.warmup.budget or NO_LIMIT):
+    with problem.explaining_errors(), problem.limited_to(session.warmup.budget or NO_LIMIT):
         while chain.searching:
-            chain.tune(landscape)
+            chain.tune(problem)
     return chain
 
 
@@ -174,7 +174,7 @@ def start_again(session: Session, paid: list[Call]) -> None:
 
 def logged_densities(job: Job, calls: list[Call]) -> tuple[Matrix, Vector]:
     """The positions of calls of the likelihood or its gradient, and the whole log density at each."""
-    landscape = job.evaluator(0)
-    positions = np.reshape([call.position for call in calls], (-1, landscape.dimension))
-    priors = np.where([call.function == GRADIENT for call in calls], 0.0, landscape.log_priors(positions))
+    problem = job.evaluator(0)
+    positions = np.reshape([call.position for call in calls], (-1, problem.dimension))
+    priors = np.where([call.function == GRADIENT for call in calls], 0.0, problem.log_priors(positions))
     return positions, priors + [np.nan if call.failed else call.value for call in calls]

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
-from pymc_intrepid.arrays import Matrix, Vector
-from pymc_intrepid.periods import unrolled
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.periods import unrolled
+from pymc_intrepid.core.symmetry_space import Space
 from pymc_intrepid.symmetry.group import Change, Element, Symmetry
-from pymc_intrepid.symmetry.space import Space
 
 # In widths. Labels that are nearer than this in every coordinate are not told apart.
 DISTINCT = 2.5

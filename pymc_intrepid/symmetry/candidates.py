@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from pymc_intrepid.core.symmetry_space import Variable
 from pymc_intrepid.symmetry.group import Symmetry
-from pymc_intrepid.symmetry.space import Variable
 
 Item = TypeVar("Item")
 

@@ -6,9 +6,9 @@ from itertools import islice
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Matrix
-from pymc_intrepid.evaluator import Evaluator, OutOfCallsError
-from pymc_intrepid.periods import wrapped
+from pymc_intrepid.base.arrays import Integers, Matrix
+from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.evaluator import Evaluator, OutOfCallsError
 from pymc_intrepid.symmetry.alignment import Aligner, References
 from pymc_intrepid.symmetry.correlations import UnpackedSpace
 from pymc_intrepid.symmetry.detection import VALLEY

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.symmetry.space import Space
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.core.symmetry_space import Space
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.arrays import Matrix
-from pymc_intrepid.evaluator import Evaluator, OutOfCallsError
-from pymc_intrepid.periods import wrapped
+from pymc_intrepid.base.arrays import Matrix
+from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.evaluator import Evaluator, OutOfCallsError
+from pymc_intrepid.core.symmetry_space import Space
 from pymc_intrepid.symmetry.candidates import (
     EXCHANGE,
     PERMUTATION,
@@ -24,7 +25,6 @@ from pymc_intrepid.symmetry.candidates import (
     with_partner,
 )
 from pymc_intrepid.symmetry.group import Element, Symmetry, flip, random_element, swap
-from pymc_intrepid.symmetry.space import Space
 
 _MOST_CANDIDATES = 300
 # In nats. An image that is lower by more holds no mass worth a move.

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.symmetry.alignment import DISTINCT
 from pymc_intrepid.symmetry.group import Element, join_orbits
 

@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.symmetry.space import Space
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.core.symmetry_space import Space
 
 
 @dataclass(frozen=True, eq=False)

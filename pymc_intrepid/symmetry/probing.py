@@ -15,9 +15,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pymc_intrepid.arrays import Integers, Matrix, Vector
-from pymc_intrepid.evaluator import Evaluator
-from pymc_intrepid.periods import wrapped
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.evaluator import Evaluator
 from pymc_intrepid.symmetry.candidates import subsets
 from pymc_intrepid.symmetry.correlations import UnpackedSpace
 from pymc_intrepid.symmetry.group import Element, join_orbits

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from pymc_intrepid.evaluator import OutOfCallsError
+from pymc_intrepid.core.evaluator import OutOfCallsError
 
 
 @dataclass

@@ -10,7 +10,7 @@ from pymc_intrepid.approximation.fitting import HIGHEST_RANK, log_chart, refit_c
 from pymc_intrepid.approximation.mixture import overlapping, refit_mixture, split_charts
 from pymc_intrepid.approximation.nesting import nested_charts
 from pymc_intrepid.approximation.overlap import effective_share, jump_fit
-from pymc_intrepid.charts import Chart
+from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.kernels.atlas import mixture_at, pack
 
 

@@ -22,7 +22,7 @@ NOISE = 0.2 * np.random.default_rng(3).normal(size=TIMES.size)
 def climbed(model, start):
     """The summit of one climb, and its calls."""
     setup = intrepid.IntrepidMetropolis(model=model)._setup
-    real, calls = setup.landscape(None, 0), []
+    real, calls = setup.problem(None, 0), []
     pay = Payer(real, real.binding, with_simulations=True)
 
     def oracle(points):

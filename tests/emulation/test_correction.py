@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pymc_intrepid.charts import Chart
+from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.emulation.correction import corrected, propose
-from pymc_intrepid.plan import Plan, shares_of
 from pymc_intrepid.reliability.emulated import inclusion_probabilities, systematic_sample
+from pymc_intrepid.sampler.plan import Plan, shares_of
 from tests.invariance import is_invariant
-from tests.landscapes import gaussians
+from tests.problems import gaussians
 
 CENTRES = np.array([[0.0, 0.0, 0.0], [2.5, 0.0, -1.0]])
 FAULTS = {

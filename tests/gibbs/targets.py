@@ -1,4 +1,4 @@
-"""Small models with exact draws, as the landscapes that a chain sees."""
+"""Small models with exact draws, as the problems that a chain sees."""
 
 import functools
 import itertools
@@ -9,19 +9,19 @@ import pytensor.tensor as pt
 from scipy import stats
 from scipy.special import softmax
 
-from pymc_intrepid.chain import Settings
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model_setup import Setup
+from pymc_intrepid.model.setup import Setup
+from pymc_intrepid.sampler.chain import Settings
 
 
-def landscape_of(model):
-    return Setup(Density(model, model.value_vars), Settings(), symmetries=True).landscape(None, 0)
+def problem_of(model):
+    return Setup(Density(model, model.value_vars), Settings(), symmetries=True).problem(None, 0)
 
 
-def enumerated(landscape, values):
+def enumerated(problem, values):
     """Exact draws of a model of integers, each anywhere in its interval."""
-    states = np.array(list(itertools.product(values, repeat=landscape.dimension)), float)
-    shares = softmax(landscape(states))
+    states = np.array(list(itertools.product(values, repeat=problem.dimension)), float)
+    shares = softmax(problem(states))
     return lambda count, rng: (
         rng.choice(states, count, p=shares) + rng.uniform(-0.5, 0.5, (count, states.shape[1]))
     )
@@ -54,7 +54,7 @@ def selection(spike=0.0):
         coefficients = means[kinds] + np.einsum("nij,nj->ni", roots[kinds], rng.normal(size=(count, 4)))
         return np.hstack([subsets[kinds] + rng.uniform(-0.5, 0.5, (count, 4)), coefficients])
 
-    return landscape_of(model), draw
+    return problem_of(model), draw
 
 
 @functools.cache
@@ -75,7 +75,7 @@ def offset_peaks():
         coordinates = quantiles[chosen.sum(axis=1), np.arange(count)]
         return np.hstack([chosen + rng.uniform(-0.5, 0.5, (count, 2)), coordinates])
 
-    return landscape_of(model), draw
+    return problem_of(model), draw
 
 
 @functools.cache
@@ -85,8 +85,8 @@ def labels(states=3):
     with pm.Model() as model:
         z = pm.Categorical("z", rng.dirichlet(np.full(states, 3), 3))
         pm.Potential("ties", -0.3 * pt.abs(z[:, None] - z).sum() / np.sqrt(states))
-    landscape = landscape_of(model)
-    return landscape, enumerated(landscape, range(states))
+    problem = problem_of(model)
+    return problem, enumerated(problem, range(states))
 
 
 @functools.cache
@@ -96,8 +96,8 @@ def series():
     with pm.Model() as model:
         z = pm.Categorical("z", rng.dirichlet(np.full(4, 3), 5))
         pm.Potential("steps", -1.2 * pt.abs(z[1:] - z[:-1]))
-    landscape = landscape_of(model)
-    return landscape, enumerated(landscape, range(4))
+    problem = problem_of(model)
+    return problem, enumerated(problem, range(4))
 
 
 @functools.cache
@@ -115,4 +115,4 @@ def specimens():
             [mean, mean + rng.normal(rng.choice(centres, (count, 5), p=weights), 0.5).reshape(count, -1)]
         )
 
-    return landscape_of(model), draw
+    return problem_of(model), draw

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pytest
 
-from pymc_intrepid.gibbs.indicators import find_leaps, find_partners
-from pymc_intrepid.gibbs.plan import GibbsCursor, GibbsPlan, SitePlan, bound_sites
 from pymc_intrepid.kernels.gibbs import sites as kernels
 from pymc_intrepid.kernels.jit import entry_point
 from pymc_intrepid.kernels.streams import accept, new_stream
 from pymc_intrepid.kernels.target import log_density
 from pymc_intrepid.kernels.vectors import copy
+from pymc_intrepid.sampler.gibbs.indicators import find_leaps, find_partners
+from pymc_intrepid.sampler.gibbs.plan import GibbsCursor, GibbsPlan, SitePlan, bound_sites
 from tests.gibbs import targets
 from tests.invariance import is_invariant
 
@@ -42,9 +42,9 @@ def twin(target, sites, move, position, of_correction, of_density, bench, stream
                 copy(bench.trial, position)
 
 
-def site_plan(landscape, draw, move):
-    position, integers = draw(1, np.random.default_rng(0))[0], landscape.integers
-    partners, idle = find_partners(landscape, position, integers, landscape.ranges, 10_000)
+def site_plan(problem, draw, move):
+    position, integers = draw(1, np.random.default_rng(0))[0], problem.integers
+    partners, idle = find_partners(problem, position, integers, problem.ranges, 10_000)
     leaps = np.array([[0, 1, 2, -1], [0, 1, 2, 3], [0, 1, 3, -1]])
     return SitePlan(integers, partners, idle, np.geomspace(1, 6, integers.size), {move: 1.0}, 2, MOVES, leaps)
 
@@ -67,38 +67,38 @@ CASES = [
 
 @pytest.mark.parametrize(("target", "move", "of_correction", "of_density"), CASES)
 def test_a_move_is_invariant_and_its_twin_is_not(target, move, of_correction, of_density):
-    landscape, draw = target()
-    sites = bound_sites(landscape, site_plan(landscape, draw, move), np.full(landscape.dimension, 1.5))
-    assert_only_the_move_is_invariant(landscape, draw, sites, move, of_correction, of_density)
+    problem, draw = target()
+    sites = bound_sites(problem, site_plan(problem, draw, move), np.full(problem.dimension, 1.5))
+    assert_only_the_move_is_invariant(problem, draw, sites, move, of_correction, of_density)
 
 
 @pytest.mark.parametrize("move", ["change", "rename", "balance"])
 def test_so_is_a_move_that_shared_coordinates_follow(move):
-    landscape, draw = targets.selection()
-    plan = site_plan(landscape, draw, move)
+    problem, draw = targets.selection()
+    plan = site_plan(problem, draw, move)
     plan.partners[1:] = -1
-    sites = bound_sites(landscape, plan, np.full(landscape.dimension, 1.5))
+    sites = bound_sites(problem, plan, np.full(problem.dimension, 1.5))
     sites = sites._replace(shared=np.arange(5, 8), following=15.0)
-    assert_only_the_move_is_invariant(landscape, draw, sites, move, 0.0, 1.0)
+    assert_only_the_move_is_invariant(problem, draw, sites, move, 0.0, 1.0)
 
 
 def test_so_it_is_where_their_fit_depends_on_its_start():
-    landscape, draw = targets.offset_peaks()
-    plan = site_plan(landscape, draw, "change")
+    problem, draw = targets.offset_peaks()
+    plan = site_plan(problem, draw, "change")
     plan.partners[:] = -1
-    sites = bound_sites(landscape, plan, np.ones(landscape.dimension))
+    sites = bound_sites(problem, plan, np.ones(problem.dimension))
     sites = sites._replace(shared=np.arange(2, 5), following=20.0)
-    assert_only_the_move_is_invariant(landscape, draw, sites, "change", 0.0, 1.0)
+    assert_only_the_move_is_invariant(problem, draw, sites, "change", 0.0, 1.0)
 
 
-def assert_only_the_move_is_invariant(landscape, draw, sites, move, of_correction, of_density):
+def assert_only_the_move_is_invariant(problem, draw, sites, move, of_correction, of_density):
     rng, stream = np.random.default_rng(3), new_stream(3)
     start, fresh, bench = draw(COUNT, rng), draw(10 * COUNT, rng), kernels.new_bench(sites)
     right, wrong, tally = start.copy(), start.copy(), np.zeros((len(kernels.SITE_MOVES), 2), np.int64)
-    for position, other, logp in zip(right, wrong, landscape(start), strict=True):
-        kernels.move_sites(landscape.target, sites, position, logp, MOVES, bench, tally, stream)
+    for position, other, logp in zip(right, wrong, problem(start), strict=True):
+        kernels.move_sites(problem.target, sites, position, logp, MOVES, bench, tally, stream)
         twin(
-            landscape.target,
+            problem.target,
             sites,
             kernels.SITE_MOVES.index(move),
             other,
@@ -128,13 +128,13 @@ def test_indicators_on_which_replicas_disagree_are_flipped_together():
 
 @pytest.mark.parametrize("corrected", [True, False])
 def test_idle_coefficients_need_the_likelihoods_correction(corrected, monkeypatch):
-    (landscape, draw), rng = targets.selection(0.4), np.random.default_rng(4)
+    (problem, draw), rng = targets.selection(0.4), np.random.default_rng(4)
     plan = site_plan(*targets.selection(0.1), "change")
-    cursor = GibbsCursor(landscape, GibbsPlan(None, plan, [], np.ones(8)), new_stream(4))
+    cursor = GibbsCursor(problem, GibbsPlan(None, plan, [], np.ones(8)), new_stream(4))
     if not corrected:
         monkeypatch.setattr(cursor, "accepts", lambda log_ratio, rng: True)
     start = draw(COUNT, rng)
     end = start.copy()
-    for position, logp in zip(end, landscape(start), strict=True):
+    for position, logp in zip(end, problem(start), strict=True):
         cursor.move_idlers(position, logp, 1)
     assert is_invariant(start, end, draw(10 * COUNT, rng)) == corrected

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numba
 import numpy as np
 
-from pymc_intrepid.charts import ABSENT, HINGE, SCALE, SHIFT, SKEW, TAIL, Chart
+from pymc_intrepid.base.charts import ABSENT, HINGE, SCALE, SHIFT, SKEW, TAIL, Chart
 from pymc_intrepid.kernels.atlas import pack, pull_back, to_position, to_standard
 
 KINDS = ("diagonal", "dense", "low_rank", "bent")

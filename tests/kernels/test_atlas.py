@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from pymc_intrepid.charts import ABSENT, HINGE, SCALE, SHIFT, SKEW, TAIL, Chart
+from pymc_intrepid.base.charts import ABSENT, HINGE, SCALE, SHIFT, SKEW, TAIL, Chart
 from pymc_intrepid.kernels.atlas import mixture_at, mixture_draws, pack
 from pymc_intrepid.kernels.streams import new_stream
 from tests.invariance import FALSE_ALARM

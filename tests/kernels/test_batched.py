@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pymc_intrepid.charts import batch_degrees_of_freedom
+from pymc_intrepid.base.charts import batch_degrees_of_freedom
 from pymc_intrepid.kernels.atlas import mixture_at, pack
-from pymc_intrepid.plan import Plan, shares_of
+from pymc_intrepid.sampler.plan import Plan, shares_of
 from tests.kernels.charting import KINDS, random_chart
 from tests.kernels.walking import preserves, two_modes
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pymc_intrepid.kernels.atlas import mixture_at, pack
-from pymc_intrepid.plan import Plan, shares_of
+from pymc_intrepid.sampler.plan import Plan, shares_of
 from tests.kernels.charting import ALL_KINDS, positions_of, random_chart, standards_of
 from tests.kernels.test_batched import poor_charts
 from tests.kernels.walking import PERIOD, passes, poor_plan, preserves, step_preserves, two_modes

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pymc_intrepid.base.proposals import UniformDirection, UniformRadial
 from pymc_intrepid.kernels import contours
 from pymc_intrepid.kernels.explore import new_exploration
 from pymc_intrepid.kernels.target import address_of
-from pymc_intrepid.proposals import UniformDirection, UniformRadial
 from tests.kernels.exploring import SPREAD, exploration_move, preserves_normal, skewed_parent
 from tests.kernels.wrapping import for_python
 

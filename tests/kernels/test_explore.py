@@ -3,10 +3,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_intrepid.kernels.contours import BOX, NUMERICAL, SPHERES
-from pymc_intrepid.kernels.explore import default_exploration, new_exploration
-from pymc_intrepid.kernels.target import CALLS
-from pymc_intrepid.proposals import (
+from pymc_intrepid.base.proposals import (
     DirectionalRadial,
     LogNormalRadial,
     PowerRadial,
@@ -16,6 +13,9 @@ from pymc_intrepid.proposals import (
     UniformRadial,
     VonMisesAngles,
 )
+from pymc_intrepid.kernels.contours import BOX, NUMERICAL, SPHERES
+from pymc_intrepid.kernels.explore import default_exploration, new_exploration
+from pymc_intrepid.kernels.target import CALLS
 from tests.kernels.exploring import SPREAD, exploration_move, preserves_normal
 
 DIMENSIONS = [1, 2, 3, 6]

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_intrepid.charts import ABSENT, TAIL, Chart
+from pymc_intrepid.base.charts import ABSENT, TAIL, Chart
 from pymc_intrepid.kernels.atlas import LOG_CONSTANT, LOG_VOLUME, mixture_at
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import log_densities
-from pymc_intrepid.plan import Plan, shares_of, walk
+from pymc_intrepid.sampler.plan import Plan, shares_of, walk
 from tests.invariance import make_target
 from tests.kernels.charting import ALL_KINDS, positions_of, standards_of
 from tests.kernels.walking import (
@@ -21,7 +21,7 @@ from tests.kernels.walking import (
     two_modes,
     with_numbers,
 )
-from tests.landscapes import gaussians
+from tests.problems import gaussians
 
 
 @numba.njit
@@ -84,23 +84,23 @@ def test_antithetic_jumps_need_arcs_as_long_as_the_weights(dimension):
 
 
 def test_a_weight_that_is_lost_to_rounding_takes_no_other_charts_arc():
-    landscape, count = gaussians([[-3, 0, 0], [3, 0, 0]]), 20_000
+    problem, count = gaussians([[-3, 0, 0], [3, 0, 0]]), 20_000
     charts = [Chart(np.array([side, 0.0, 0.0]), np.full(3, 0.1), 1e4) for side in (-3, 0, 3)]
     plan = Plan.over(charts, np.array([0.6, 1e-17, 0.4]), np.arange(3), shares_of(independent=1))
     start = charts[0].centre
-    path = walk(landscape, plan, start, log_densities(landscape.target, start[None])[0], new_stream(1), count)
+    path = walk(problem, plan, start, log_densities(problem.target, start[None])[0], new_stream(1), count)
     assert (path.positions[:, 0] > 0).mean() == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(count))
 
 
 def test_independent_jumps_make_modes_alternate_unless_their_candidates_are_recorded():
-    landscape, count = gaussians([[-3, 0, 0], [3, 0, 0]]), 20_000
+    problem, count = gaussians([[-3, 0, 0], [3, 0, 0]]), 20_000
     # The modes' charts are interleaved, so the circle has to sort them.
     charts = [Chart(np.array([side, 0.0, 0.0]), np.full(3, 0.1), 1e4) for side in (-3, 3, -3, 3)]
     plan = Plan.over(charts, np.ones(4), np.array([0, 1, 0, 1]), shares_of(independent=1))
     start = charts[0].centre
-    logp = log_densities(landscape.target, start[None])[0]
+    logp = log_densities(problem.target, start[None])[0]
     for recorded, chance in [(False, 0.75), (True, 0.5)]:
-        path = walk(landscape, plan, start, logp, new_stream(1), count, candidates=recorded)
+        path = walk(problem, plan, start, logp, new_stream(1), count, candidates=recorded)
         changes = np.diff(path.positions[:, 0] > 0).mean()
         assert changes == pytest.approx(chance, abs=4 * 0.5 / np.sqrt(count))
 
@@ -162,7 +162,7 @@ def test_a_transport_goes_to_the_matching_place_or_its_mirror_image_in_another_m
             chances += 2 * [0.5 * share * plan.weights[destination] / plan.weights[others].sum()]
     candidates = np.array(
         [
-            walk(case.landscape, plan, start[0], logp, stream, 1, candidates=True).candidates
+            walk(case.problem, plan, start[0], logp, stream, 1, candidates=True).candidates
             for _ in range(count)
         ]
     )
@@ -174,21 +174,21 @@ def test_a_transport_goes_to_the_matching_place_or_its_mirror_image_in_another_m
 def test_a_transport_with_no_other_mode_stays_and_costs_nothing():
     case = two_modes(3, "open")
     plan = replace(poor_plan(3, "transport"), modes=np.zeros(4, np.int64))
-    calls, logp = case.landscape.calls, 0.0
-    path = walk(case.landscape, plan, case.starts[0], logp, new_stream(1), 20)
+    calls, logp = case.problem.calls, 0.0
+    path = walk(case.problem, plan, case.starts[0], logp, new_stream(1), 20)
     assert (path.positions == case.starts[0]).all()
-    assert case.landscape.calls == calls
+    assert case.problem.calls == calls
 
 
 def test_a_jump_whose_correction_overflows_is_rejected():
     """A tail term's inverse overflows beyond 1e154, so the chart seems to have no density at its own far draws."""
-    landscape, terms = (
+    problem, terms = (
         replace(gaussians([[0.0]]), target=make_target(1, likelihood=laplace)),
         [(TAIL, 0, ABSENT, ABSENT)],
     )
     chart = Chart(np.zeros(1), np.ones(1), 2.0, terms=np.array(terms), coefficients=np.array([60.0]))
     plan = Plan.within(chart, shares_of(independent=1))
-    path = walk(landscape, plan, np.zeros(1), 0.0, new_stream(1), 2000, candidates=True)
+    path = walk(problem, plan, np.zeros(1), 0.0, new_stream(1), 2000, candidates=True)
     assert (
         np.isfinite(path.candidate_logps) & (mixture_at(plan.atlas, path.candidates)[0] == -np.inf)
     ).sum() > 10

@@ -7,7 +7,7 @@ import pytest
 from pymc_intrepid.kernels.atlas import LOG_CONSTANT, mixture_at
 from pymc_intrepid.kernels.loop import PROPOSED, SPENT, SWEEP
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.plan import Plan, walk
+from pymc_intrepid.sampler.plan import Plan, walk
 from tests.invariance import is_reversible, keeps_shares
 from tests.kernels.charting import ALL_KINDS, KINDS, positions_of, standards_of
 from tests.kernels.walking import (
@@ -54,7 +54,7 @@ def local_plan(dimension, variant, kinds=KINDS):
 
 def tally_of(case, plan):
     start = case.starts[:1]
-    return walk(case.landscape, plan, start[0], case.log_density(start)[0], new_stream(1), 4000).tally
+    return walk(case.problem, plan, start[0], case.log_density(start)[0], new_stream(1), 4000).tally
 
 
 @pytest.mark.parametrize(("dimension", "boundary"), CASES)
@@ -117,9 +117,7 @@ def test_picking_a_chart_needs_its_correction(variant, dimension, boundary):
         picks = rng.multinomial(1, mixture_at(plan.atlas, states[-1])[1]).argmax(axis=1)
         starts = zip(picks, states[-1], case.log_density(states[-1]), strict=True)
         states.append(
-            np.array(
-                [walk(case.landscape, lone_plans[k], *start, stream, 1).position for k, *start in starts]
-            )
+            np.array([walk(case.problem, lone_plans[k], *start, stream, 1).position for k, *start in starts])
         )
     assert not keeps_shares(np.stack(states[1:], axis=1), case.fresh)
 
@@ -160,7 +158,7 @@ def test_a_sweep_crosses_the_seam_of_a_period(delayed_acceptance):
         proposal_scales=np.array([[0.1]]),
     )
     start = np.array([[0.49 * PERIOD]])
-    path = walk(case.landscape, plan, start[0], case.log_density(start)[0], new_stream(1), 5000).positions
+    path = walk(case.problem, plan, start[0], case.log_density(start)[0], new_stream(1), 5000).positions
     steps = np.diff(path[:, 0])
     assert abs(path).max() <= PERIOD / 2
     assert steps.min() < -0.8 * PERIOD and steps.max() > 0.8 * PERIOD

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.plan import walk
+from pymc_intrepid.sampler.plan import walk
 from tests.kernels.walking import CASES, STATES, are_exact, poor_plan, two_modes
-from tests.landscapes import draws_of, gaussians, tuned
+from tests.problems import draws_of, gaussians, tuned
 
 PACE = 12
 
@@ -26,7 +26,7 @@ def test_stratified_draws_are_exact_only_if_every_stratum_keeps_its_phase(rememb
     for position, logp in zip(case.starts, case.log_density(case.starts), strict=True):
         phases, parts = plan.first_phases(position, rng), []
         for rows in [STATES] if remembered else [1] * STATES:
-            path = walk(case.landscape, plan, position, logp, stream, rows, transitions=PACE, phases=phases)
+            path = walk(case.problem, plan, position, logp, stream, rows, transitions=PACE, phases=phases)
             position, logp, phases = path.position, path.logp, 0 * phases
             parts.append(path.positions)
         paths.append(np.concatenate(parts))
@@ -39,7 +39,7 @@ def test_the_first_phases_are_those_of_a_long_run(pace):
     position, logp, stream = case.starts[0], case.log_density(case.starts[:1])[0], new_stream(1)
     phases, reached, drawn = plan.first_phases(position, rng), [], []
     for _ in range(1500):
-        path = walk(case.landscape, plan, position, logp, stream, 200, transitions=pace, phases=phases)
+        path = walk(case.problem, plan, position, logp, stream, 200, transitions=pace, phases=phases)
         position, logp = path.position, path.logp
         reached.append(phases.ravel().copy())
         drawn.append(plan.first_phases(position, rng).ravel())
@@ -47,15 +47,15 @@ def test_the_first_phases_are_those_of_a_long_run(pace):
 
 
 def test_each_stratum_gets_its_share_of_all_the_transitions():
-    landscape = gaussians([[-3, 0, 0], [3, 0, 0]], weights=[0.3, 0.7])
-    shares = [(draws_of(tuned(landscape, seed), landscape, 500)[:, 0] < 0).mean() for seed in range(12)]
+    problem = gaussians([[-3, 0, 0], [3, 0, 0]], weights=[0.3, 0.7])
+    shares = [(draws_of(tuned(problem, seed), problem, 500)[:, 0] < 0).mean() for seed in range(12)]
     assert np.sqrt(np.mean(np.square(np.array(shares) - 0.3))) < 0.4 * np.sqrt(0.3 * 0.7 / 500)
 
 
 @pytest.mark.parametrize(("weight", "thinning"), [(0.5, 2), (0.5, 10), (0.3, 10), (0.25, 4)])
 def test_thinned_draws_are_no_worse_than_independent_ones(weight, thinning):
-    landscape = gaussians([[-3, 0, 0], [3, 0, 0]], weights=[weight, 1 - weight])
-    inside = draws_of(tuned(landscape), landscape, 100 * 200)[:, 0] < 0
+    problem = gaussians([[-3, 0, 0], [3, 0, 0]], weights=[weight, 1 - weight])
+    inside = draws_of(tuned(problem), problem, 100 * 200)[:, 0] < 0
     shares = inside.reshape(100, 200)[:, ::thinning].mean(axis=1)
     statistic = np.square(shares - weight).sum() / (weight * (1 - weight) * thinning / 200)
     assert stats.chi2.sf(statistic, 100) > 1e-4

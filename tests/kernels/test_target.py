@@ -5,13 +5,13 @@ import numba
 import numpy as np
 import pytest
 
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.climb import fill_gradients
 from pymc_intrepid.kernels.explore import default_exploration
 from pymc_intrepid.kernels.loop import MOVES
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import CALL_LIMIT, CALLS, INFINITIES, NANS, log_densities
-from pymc_intrepid.landscape import Landscape
-from pymc_intrepid.plan import walk
+from pymc_intrepid.sampler.plan import walk
 from tests.invariance import flat, make_target
 from tests.kernels.walking import poor_plan
 
@@ -51,8 +51,8 @@ def troubled_target(trouble):
 
 def follow(target, move):
     centre, unit = np.zeros(3), np.ones(3)
-    landscape = Landscape(target, default_exploration(centre, unit), np.zeros((0, 3)), centre, unit)
-    return walk(landscape, poor_plan(3, move), unit, -1.5, new_stream(1), 1000)
+    problem = Problem(target, default_exploration(centre, unit), np.zeros((0, 3)), centre, unit)
+    return walk(problem, poor_plan(3, move), unit, -1.5, new_stream(1), 1000)
 
 
 def test_a_nan_likelihood_is_zero_density_and_is_counted():

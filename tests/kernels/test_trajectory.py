@@ -7,10 +7,10 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_intrepid.charts import Chart
+from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.kernels.loop import ACCEPTED, DIVERGED, HAMILTONIAN, PROPOSED, SPENT, TRANSITIONS
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.plan import Plan, shares_of, walk
+from pymc_intrepid.sampler.plan import Plan, shares_of, walk
 from tests.invariance import is_reversible, make_target
 from tests.kernels.charting import ALL_KINDS
 from tests.kernels.walking import (
@@ -23,7 +23,7 @@ from tests.kernels.walking import (
     step_preserves,
     two_modes,
 )
-from tests.landscapes import gaussians
+from tests.problems import gaussians
 
 
 @numba.njit
@@ -60,7 +60,7 @@ def plain_plan(dimension, step_size, most_doublings=4):
 
 def tally_of(case, plan, start=None, rows=2000):
     start = case.starts[:1] if start is None else start[None]
-    return walk(case.landscape, plan, start[0], case.log_density(start)[0], new_stream(1), rows).tally[
+    return walk(case.problem, plan, start[0], case.log_density(start)[0], new_stream(1), rows).tally[
         HAMILTONIAN
     ]
 
@@ -88,9 +88,9 @@ def test_a_refined_step_needs_the_check_of_its_way_back(checked):
             rows = np.flatnonzero(levels < 0)
             x, p, step = points[rows], momenta[rows], 1.5 / 2**level
             for _ in range(2**level):
-                p = p + 0.5 * step * case.landscape.gradients(x)
+                p = p + 0.5 * step * case.problem.gradients(x)
                 x = x + step * p
-                p = p + 0.5 * step * case.landscape.gradients(x)
+                p = p + 0.5 * step * case.problem.gradients(x)
             change = 0.5 * np.square(p).sum(axis=1) - case.log_density(x) - energies[rows]
             good = (np.abs(change) < 1) | (level == 3)
             ends[:, rows[good]], changes[rows[good]], levels[rows[good]] = (

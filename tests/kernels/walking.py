@@ -6,12 +6,12 @@ from functools import cache
 import numba
 import numpy as np
 
-from pymc_intrepid.charts import Marginals
+from pymc_intrepid.base.charts import Marginals
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.explore import default_exploration
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import log_densities
-from pymc_intrepid.landscape import Landscape
-from pymc_intrepid.plan import Plan, shares_of, walk
+from pymc_intrepid.sampler.plan import Plan, shares_of, walk
 from tests.invariance import is_invariant, keeps_shares, make_target, moved_share
 from tests.kernels.charting import KINDS, random_chart
 
@@ -64,12 +64,12 @@ def likelihood(position, data, out):
 
 @dataclass(frozen=True)
 class Case:
-    landscape: Landscape
+    problem: Problem
     starts: np.ndarray
     fresh: np.ndarray
 
     def log_density(self, positions):
-        return log_densities(self.landscape.target, positions)
+        return log_densities(self.problem.target, positions)
 
 
 @cache
@@ -88,8 +88,8 @@ def two_modes(dimension, boundary, gradient=gradient):
         dimension, steep_prior, likelihood, gradient, data=[boundary == "edge"], periods=periods
     )
     centre, unit = np.full(dimension, 0.2), np.ones(dimension)
-    landscape = Landscape(target, default_exploration(centre, unit), draws[:100], centre, unit)
-    return Case(landscape, draws[:CHAINS], draws[CHAINS:])
+    problem = Problem(target, default_exploration(centre, unit), draws[:100], centre, unit)
+    return Case(problem, draws[:CHAINS], draws[CHAINS:])
 
 
 def poor_plan(dimension, move, kinds=KINDS, **settings):
@@ -145,7 +145,7 @@ def paths_of(case, plan, transitions=4, **options):
     return np.array(
         [
             walk(
-                case.landscape, plan, start, logp, stream, STATES, transitions=transitions, **options
+                case.problem, plan, start, logp, stream, STATES, transitions=transitions, **options
             ).positions
             for start, logp in zip(case.starts, logps, strict=True)
         ]

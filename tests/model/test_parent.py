@@ -6,14 +6,14 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_intrepid import proposals
+from pymc_intrepid.base import proposals
+from pymc_intrepid.base.parents import NormalParent, UniformParent
 from pymc_intrepid.kernels.explore import ANCHOR, default_exploration
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import CALLS
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.parent import choose_exploration
 from pymc_intrepid.model.prior import prior_sample
-from pymc_intrepid.parents import NormalParent, UniformParent
 from tests.kernels.exploring import exploration_move, preserves_normal
 
 COVARIANCE = np.array([[2.0, 0.8, 0.0], [0.8, 1.0, 0.3], [0.0, 0.3, 1.5]])

@@ -16,10 +16,10 @@ from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.dependence import dependence
 from pymc_intrepid.model.interpreter import evaluate_rows, stabilised
 from pymc_intrepid.model.labels import LabelSampler
+from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.model.summands import Terms
 from pymc_intrepid.model.summing import marginal
 from pymc_intrepid.model.terms import log_terms
-from pymc_intrepid.model_setup import BoundEvaluator
 
 Y = np.array([[-1.0, 0.3], [2.0, 1.1], [0.2, -0.4]])
 

@@ -24,7 +24,7 @@ MOST_STATES, LEAST_ESS, ERRORS = 5000, 20, 5
 
 def assert_own_density(model, setup):
     """At draws of the prior, with every state of the labels that are summed out, if those are not too many."""
-    density, landscape = setup.density, setup.landscape(None, 0)
+    density, problem = setup.density, setup.problem(None, 0)
     ranges = [range(x.lowest, x.lowest + x.states) for x in density.labels for _ in range(x.order.size)]
     if math.prod(map(len, ranges)) > MOST_STATES:
         return
@@ -45,9 +45,9 @@ def assert_own_density(model, setup):
         with np.errstate(all="ignore"):
             expected = logsumexp(evaluate_rows([logp], given | labels)[0])
         if expected > -1e9:
-            assert landscape(position[None])[0] == pytest.approx(expected, rel=1e-9, abs=1e-5)
+            assert problem(position[None])[0] == pytest.approx(expected, rel=1e-9, abs=1e-5)
         else:
-            assert landscape(position[None])[0] < -1e8
+            assert problem(position[None])[0] < -1e8
 
 
 def assert_marginals(generated, posterior):

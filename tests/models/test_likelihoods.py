@@ -8,7 +8,7 @@ from pymc.exceptions import SamplingError
 from pymc.sampling.parallel import ParallelSamplingError
 from scipy import integrate, stats
 
-from pymc_intrepid import model_setup
+from pymc_intrepid.model import setup as model_setup
 from tests.models.sampling import assert_follows, assert_mean, boxed_model, pymc_in_python, sample  # noqa: F401
 
 

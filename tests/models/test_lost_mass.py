@@ -11,9 +11,9 @@ from pymc.exceptions import SamplingError
 from scipy import stats
 from scipy.special import softmax
 
-from pymc_intrepid.diagnostics import WARNINGS
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model_setup import BoundEvaluator
+from pymc_intrepid.model.setup import BoundEvaluator
+from pymc_intrepid.sampler.diagnostics import WARNINGS
 from tests.models.sampling import assert_mean, pymc_in_python, sample  # noqa: F401
 
 COUNTS = np.array([1, 9, 4, 0, 7, 3, 12, 5, 2, 6, 1, 8])

@@ -11,7 +11,7 @@ import pytest
 from pytensor.graph.op import Op
 from scipy import stats
 
-from pymc_intrepid.runner.checkpoint import CheckpointError
+from pymc_intrepid.storage.checkpoint import CheckpointError
 from tests.reliability.systems import assert_right, estimate
 
 MOST_PROBES = 18

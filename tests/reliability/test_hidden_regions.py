@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from pymc_intrepid import black_box
-from pymc_intrepid.charts import Chart
+from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.reliability import second_stage
 from pymc_intrepid.reliability.importance import Mixture
 from pymc_intrepid.reliability.marginals import few_widened, fit_histograms

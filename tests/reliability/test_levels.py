@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_intrepid.plan import shares_of
 from pymc_intrepid.reliability.levels import find_levels, first_population, repeat_levels, step
+from pymc_intrepid.sampler.plan import shares_of
 from tests.invariance import is_invariant
 from tests.reliability.systems import system_of
 

@@ -11,8 +11,8 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from pymc_intrepid.runner import checkpoint, files
-from pymc_intrepid.runner.checkpoint import FILE_NAME, Checkpoint, CheckpointError, read_sections
+from pymc_intrepid.storage import checkpoint, files
+from pymc_intrepid.storage.checkpoint import FILE_NAME, Checkpoint, CheckpointError, read_sections
 from tests.runner.simulated import contents
 
 IDENTITY = {"model": {"variable 'x'": "free"}}

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from pymc_intrepid.charts import Chart
-from pymc_intrepid.runner.encoding import as_tree, decode, encode, from_tree
+from pymc_intrepid.base.charts import Chart
+from pymc_intrepid.storage.encoding import as_tree, decode, encode, from_tree
 
 ARRAYS = hnp.arrays(
     st.sampled_from(["?", "i4", "u8", "f4", "f8"]), hnp.array_shapes(min_dims=0, min_side=0, max_side=3)

@@ -13,9 +13,9 @@ import pytest
 import pymc_intrepid as intrepid
 from pymc_intrepid.reliability import schedule
 from pymc_intrepid.reliability.importance import Mixture
-from pymc_intrepid.runner import format1
 from pymc_intrepid.runner.call_log import CallLog
-from pymc_intrepid.runner.checkpoint import FORMAT, read_sections
+from pymc_intrepid.storage import format1
+from pymc_intrepid.storage.checkpoint import FORMAT, read_sections
 from tests.runner import simulated
 from tests.runner.simulated import USUAL, assert_same_draws, raising, response, run
 from tests.runner.write_format import CALL, FORMATS, RUNS, compiled, failure, published, stored_names

@@ -14,9 +14,9 @@ import pytest
 import pymc_intrepid as intrepid
 from pymc_intrepid import CheckpointError
 from pymc_intrepid.runner import call_log
-from pymc_intrepid.runner.checkpoint import Checkpoint, read_sections
 from pymc_intrepid.runner.dispatch import Turn
 from pymc_intrepid.runner.session import Session
+from pymc_intrepid.storage.checkpoint import Checkpoint, read_sections
 from tests.runner import simulated
 from tests.runner.simulated import USUAL, assert_same_draws, contents, raising, run
 
@@ -201,14 +201,14 @@ def test_a_change_in_either_mode_is_refused(tmp_path, simulator, sign, stop):
 
 
 def test_a_warm_up_without_a_budget_is_resumed_from_its_log(tmp_path, simulator, monkeypatch):
-    monkeypatch.setattr("pymc_intrepid.model_setup._QUICK_BOX", 0.0)
+    monkeypatch.setattr("pymc_intrepid.model.setup._QUICK_BOX", 0.0)
     options = {"max_calls": None, "draws": 10}
     expected, calls = run(**options), simulator.calls
     monkeypatch.setattr(call_log, "_MOST_BYTES", 20_000)
     simulator.events[calls + 3 * calls // 4] = raising(KeyboardInterrupt())
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=tmp_path, **options)
-    monkeypatch.setattr("pymc_intrepid.model_setup._QUICK_BOX", np.inf)  # The first measurement holds.
+    monkeypatch.setattr("pymc_intrepid.model.setup._QUICK_BOX", np.inf)  # The first measurement holds.
     assert_same_draws(run(checkpoint=tmp_path, **options), expected)
     assert simulator.calls <= 2 * calls + 12
     (tmp_path / "calls-00000.zip").unlink()
@@ -220,7 +220,7 @@ def test_a_warm_up_that_takes_another_course_starts_from_its_log(tmp_path, simul
     simulator.events[400] = raising(KeyboardInterrupt())
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=tmp_path)
-    monkeypatch.setattr("pymc_intrepid.chain._SEARCHES", 99)
+    monkeypatch.setattr("pymc_intrepid.sampler.chain._SEARCHES", 99)
     x = run(checkpoint=tmp_path).posterior["x"].values[..., 0]
     assert "starts from the best of its 393 calls" in caplog.text
     assert set(np.sign(read_sections(tmp_path, "sample", {})["warmup"]["hints"][:, 0])) == {-1, 1}
@@ -228,7 +228,7 @@ def test_a_warm_up_that_takes_another_course_starts_from_its_log(tmp_path, simul
 
 
 def test_a_costly_compiled_model_is_logged_with_its_gradients(tmp_path, monkeypatch):
-    monkeypatch.setattr("pymc_intrepid.model_setup._GRADIENT_DIMENSION", 1)
+    monkeypatch.setattr("pymc_intrepid.model.setup._GRADIENT_DIMENSION", 1)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x", shape=3), 0.2, observed=[1.0, 0.3, 0.0])
         options = {"model": model, "step": intrepid.IntrepidMetropolis(), "draws": 5}

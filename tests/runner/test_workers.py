@@ -15,8 +15,8 @@ from unittest import mock
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pymc_intrepid.runner.checkpoint import read_sections
 from pymc_intrepid.runner.workers import Workers
+from pymc_intrepid.storage.checkpoint import read_sections
 from tests.runner.simulated import FORKING, SIMULATOR, USUAL, assert_same_draws, raising, run
 
 pytestmark = FORKING
@@ -120,7 +120,7 @@ def test_one_chains_scouts_spread_over_workers(simulator):
 
 
 def test_costly_warm_ups_overlap_and_resume_to_the_same_draws(simulator, tmp_path, monkeypatch):
-    monkeypatch.setattr("pymc_intrepid.model_setup._QUICK_BOX", 0.0)
+    monkeypatch.setattr("pymc_intrepid.model.setup._QUICK_BOX", 0.0)
     options = {"max_calls": None, "draws": 5}
     expected, calls = run(**options), simulator.calls
     simulator.events[calls + calls // 2] = raising(ZeroDivisionError())

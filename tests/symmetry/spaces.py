@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_intrepid.evaluator import Evaluator
+from pymc_intrepid.core.evaluator import Evaluator
+from pymc_intrepid.core.symmetry_space import Space, Variable
 from pymc_intrepid.kernels.target import CALLS, new_target
-from pymc_intrepid.symmetry.space import Space, Variable
 
 
 def space_of(**shapes):

@@ -8,15 +8,15 @@ import pytest
 from scipy import stats
 from scipy.special import softmax
 
-from pymc_intrepid.charts import Chart, Marginals
-from pymc_intrepid.folding import FoldedCursor, Folding
+from pymc_intrepid.base.charts import Chart, Marginals
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.plan import Plan, shares_of
+from pymc_intrepid.sampler.mixing import modes_at
+from pymc_intrepid.sampler.moves.symmetries import FoldedCursor, Folding
+from pymc_intrepid.sampler.plan import Plan, shares_of
 from pymc_intrepid.symmetry.alignment import References
 from pymc_intrepid.symmetry.candidates import NEGATION, PERMUTATION, Candidate
-from pymc_intrepid.warmup.mixing import modes_at
 from tests.invariance import FALSE_ALARM, is_invariant
-from tests.landscapes import draws_of, gaussians, tuned
+from tests.problems import draws_of, gaussians, tuned
 from tests.symmetry.spaces import space_of
 
 # The likelihood has a Gaussian at each order of three labels and each sign of a fourth coordinate. They overlap.
@@ -34,9 +34,9 @@ def exact_draws(count, rng):
 
 def keeps_the_target(move, cursor, count):
     """Each start is an exact draw. Pairing it with its end shows a drift that the two samples alone would hide."""
-    rng, landscape = np.random.default_rng(1), cursor.landscape
+    rng, problem = np.random.default_rng(1), cursor.problem
     start, fresh = exact_draws(count, rng), exact_draws(20_000, rng)
-    states = map(cursor.state_at, start, landscape(start))
+    states = map(cursor.state_at, start, problem(start))
     end = np.array([move(state).position for state in states])
     # A bias within each copy shows best in what all the copies share.
     before, after = (np.column_stack([x, np.diff(np.sort(x[:, :3])), np.abs(x[:, 3])]) for x in (start, end))
@@ -126,7 +126,7 @@ def in_two_modes(kind):
     ]
     plan = Plan.over(charts, np.array([3.0, 1.0, 2.0]), np.array([0, 1, 1]), cursor.plan.shares)
     folding = Folding(cursor.broken, References(-PEAK[None], np.array([[0.4, 0.5, 0.6, 0.5]])), parts=1)
-    return kind(cursor.landscape, plan, folding, new_stream(1))
+    return kind(cursor.problem, plan, folding, new_stream(1))
 
 
 @pytest.mark.parametrize("transport", [False, True])
@@ -169,17 +169,17 @@ def test_a_move_within_a_mode_preserves_the_target(kind, invariant):
 def test_a_chain_charts_one_of_many_unequal_copies_and_weighs_them_all():
     orders = np.array(list(permutations(range(4))))
     centres, weights = np.column_stack([3.0 * orders - 4.5, np.ones(24)]), 1.0 + orders[:, 0]
-    landscape = replace(gaussians(centres, 0.3, weights), space=space_of(mu=(4,), other=()))
-    chain = tuned(landscape)
+    problem = replace(gaussians(centres, 0.3, weights), space=space_of(mu=(4,), other=()))
+    chain = tuned(problem)
     assert (len(chain.warmup.search.modes), chain.diagnostics.modes) == (1, 24)
-    ranks = np.round(draws_of(chain, landscape, 600)[:, 0] / 3 + 1.5).astype(int)
+    ranks = np.round(draws_of(chain, problem, 600)[:, 0] / 3 + 1.5).astype(int)
     assert np.bincount(ranks) / 600 == pytest.approx([0.1, 0.2, 0.3, 0.4], abs=4 * np.sqrt(0.25 / 600))
     assert not chain.diagnostics.raised
 
 
 def test_looking_changes_no_draw_where_there_is_no_symmetry_and_is_counted():
     plain = gaussians(np.random.default_rng(0).normal(0, 2, (2, 6)), 0.3)
-    landscapes = plain, replace(plain, space=space_of(x=(3,), y=(3,)))
-    chains = [tuned(landscape) for landscape in landscapes]
+    problems = plain, replace(plain, space=space_of(x=(3,), y=(3,)))
+    chains = [tuned(problem) for problem in problems]
     assert 0 < chains[1].tuning_calls - chains[0].tuning_calls < 0.02 * chains[0].tuning_calls
-    assert np.array_equal(*(draws_of(*pair, 20) for pair in zip(chains, landscapes, strict=True)))
+    assert np.array_equal(*(draws_of(*pair, 20) for pair in zip(chains, problems, strict=True)))

@@ -7,10 +7,10 @@ import numba
 import numpy as np
 import pytest
 
+from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.explore import default_exploration
-from pymc_intrepid.landscape import Landscape
 from tests.invariance import make_target
-from tests.landscapes import draws_of, tuned
+from tests.problems import draws_of, tuned
 from tests.symmetry.spaces import space_of
 
 WIDTH = 0.15
@@ -45,11 +45,11 @@ def two_solutions(position, data, out):
     return -0.5 * total / (stretch * WIDTH) ** 2 - (labels + 1) * math.log(stretch) - log_share - drop
 
 
-def landscape_of(labels, ordered, drop, stretch=1):
+def problem_of(labels, ordered, drop, stretch=1):
     target = make_target(labels + 1, likelihood=two_solutions, data=[ordered, drop, stretch])
     centre, unit = np.zeros(labels + 1), np.full(labels + 1, 2.0)
     draws = np.random.default_rng(0).normal(0, 2, (2000, labels + 1))
-    made = Landscape(target, default_exploration(centre, unit), draws, centre, unit)
+    made = Problem(target, default_exploration(centre, unit), draws, centre, unit)
     return replace(made, space=space_of(mu=(labels,), side=()))
 
 
@@ -66,9 +66,9 @@ CASES = {
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize(("labels", "ordered", "drop", "stretch"), CASES.values(), ids=CASES)
 def test_a_chain_weighs_modes_whose_copies_differ(labels, ordered, drop, stretch, seed):
-    landscape, count = landscape_of(labels, ordered, drop, stretch), 500
-    chain = tuned(landscape, seed)
-    draws = draws_of(chain, landscape, count)
+    problem, count = problem_of(labels, ordered, drop, stretch), 500
+    chain = tuned(problem, seed)
+    draws = draws_of(chain, problem, count)
     mass = 1 + (math.perm(labels, ordered) - 1) * (math.exp(-drop) if drop > 0 else 0)
     second = draws[:, -1] > 0
     # At least a quarter of the draws are effective, as the crossings show.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Matrix, Stream, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.kernels.gibbs.paths import draw_path
 from pymc_intrepid.kernels.jit import entry_point, inlined, kernel
 from pymc_intrepid.kernels.streams import accept, choose, gamma, normal

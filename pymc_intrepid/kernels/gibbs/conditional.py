@@ -6,8 +6,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_intrepid.arrays import Integers
-from pymc_intrepid.internals import emit_call
+from pymc_intrepid.base.arrays import Integers
+from pymc_intrepid.base.internals import emit_call
 from pymc_intrepid.kernels.jit import entry_point, inlined
 from pymc_intrepid.kernels.target import MODEL_SIGNATURE, Target, address_of
 

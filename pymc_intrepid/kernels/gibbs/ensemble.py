@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Stream, Vector
+from pymc_intrepid.base.arrays import Integers, Stream, Vector
 from pymc_intrepid.kernels.gibbs.blocks import Blocks, Mixtures, Pool, fill_pool
 from pymc_intrepid.kernels.gibbs.conditional import call_at, numbers_at
 from pymc_intrepid.kernels.jit import entry_point

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from pymc_intrepid.arrays import Integers, Matrix, Stream, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.kernels.jit import entry_point, inlined, kernel
 from pymc_intrepid.kernels.streams import uniform
 from pymc_intrepid.kernels.target import call_address

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.arrays import Integers, Matrix, Stream, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.kernels.jit import entry_point, inlined, kernel
 from pymc_intrepid.kernels.streams import accept, choose, integer, normal, uniform
 from pymc_intrepid.kernels.target import Target, exhausted, log_density, log_prior

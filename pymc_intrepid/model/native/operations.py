@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_intrepid.internals import private
+from pymc_intrepid.base.internals import private
 from pymc_intrepid.model.backends import numba_is_default, outgrows_its_type
 from pymc_intrepid.model.native import linear_algebra, recursions
 from pymc_intrepid.model.native.scalars import UnsupportedError, working_type

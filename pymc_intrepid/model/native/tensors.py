@@ -11,8 +11,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from pymc_intrepid.arrays import Integers
-from pymc_intrepid.internals import emit_raise
+from pymc_intrepid.base.arrays import Integers
+from pymc_intrepid.base.internals import emit_raise
 from pymc_intrepid.model.native.scalars import Scalars, UnsupportedError, numba_type
 
 Shape = tuple[int, ...]

@@ -1,0 +1,1 @@
+"""Plain frozen data and small helpers, which every other layer may use."""

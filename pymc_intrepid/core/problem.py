@@ -1,0 +1,74 @@
+"""All that a chain is told about its model."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.core.evaluator import Evaluator
+from pymc_intrepid.core.symmetry_space import Space
+from pymc_intrepid.kernels.explore import SCRATCH_ROWS, Exploration
+from pymc_intrepid.kernels.loop import fill_explorations
+
+
+class Factors(NamedTuple):
+    """A function of `MODEL_SIGNATURE` that writes out the terms of the log density."""
+
+    address: int
+    data: Integers
+    incidence: Any  # A sparse matrix: which coordinates each term holds.
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Evaluator):
+    """It holds addresses, so each process makes its own. A chain's state refers to none of it."""
+
+    exploration: Exploration
+    parent_draws: Matrix  # Hints for where to start scouts.
+    centre: Vector
+    unit: Vector  # The parent's spread.
+    _: KW_ONLY
+    # The number of the variable that each coordinate belongs to, if known.
+    variables: Integers = field(default_factory=lambda: np.zeros(1, np.int64))
+    names: tuple[str, ...] = ()  # Of those variables, as the user wrote them.
+    hierarchical: bool = False  # Whether some variables' priors depend on others.
+    integers: Integers = field(default_factory=lambda: np.zeros(0, np.int64))  # The discrete coordinates.
+    ranges: Matrix = field(default_factory=lambda: np.zeros((0, 2)))  # Their least and greatest values.
+    piecemeal: bool = False  # Whether they are too many, or the whole too large, for charts of the whole.
+    factors: Callable[[], Factors | None] = lambda: None  # It may have to compile them.
+    space: Space | None = None  # Where to look for symmetries, if at all.
+
+    @property
+    def dimension(self) -> int:
+        return self.centre.size
+
+    def require_repeatable_at(self, position: Vector) -> None:
+        """A black box's noise that was slight beside the values far out may be large where the chain samples."""
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether labels are summed out, in whose states NaN can hide."""
+        return False
+
+    def lost_under_labels(self, draws: Matrix) -> tuple[float, str]:
+        """From draws of the posterior, the share of it that NaN in a label's state removes, and that label's name."""
+        return 0.0, ""
+
+    def with_failures(self, points: Matrix) -> tuple[Vector, NDArray[np.bool_]]:
+        """The log density of each point, and whether the model gave NaN there."""
+        logps, failed = np.empty(len(points)), np.zeros(len(points), bool)
+        for row, point in enumerate(points):
+            seen = self.failures
+            logps[row] = self(point[None])[0]
+            failed[row] = self.failures > seen
+        return logps, failed
+
+    def explorations(self, origins: Matrix, rng: np.random.Generator) -> tuple[Matrix, Vector]:
+        """Where an exploration move from each origin would land, and its log correction. This costs no call."""
+        landings, corrections = np.zeros_like(origins), np.empty(len(origins))
+        stream, work = rng.integers(2**64, size=4, dtype=np.uint64), np.empty((SCRATCH_ROWS, self.dimension))
+        fill_explorations(self.target, self.exploration, origins, landings, corrections, stream, work)
+        return landings, corrections

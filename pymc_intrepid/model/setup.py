@@ -1,0 +1,247 @@
+"""Everything that chains need from a model. It can be pickled, and gives each chain its problem."""
+
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pymc.exceptions import SamplingError
+from pytensor.graph.traversal import ancestors
+from scipy.spatial.distance import cdist
+
+from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.core.evaluator import Evaluator
+from pymc_intrepid.core.problem import Factors, Problem
+from pymc_intrepid.kernels.streams import new_stream
+from pymc_intrepid.model import terms
+from pymc_intrepid.model.audit import audit
+from pymc_intrepid.model.binding import Binding
+from pymc_intrepid.model.density import Density
+from pymc_intrepid.model.discrete import fixed_range, is_discrete
+from pymc_intrepid.model.interpreter import stored_value
+from pymc_intrepid.model.labels import LabelSampler
+from pymc_intrepid.model.layout import Point
+from pymc_intrepid.model.native.audit import NOISE_STEPS
+from pymc_intrepid.model.parent import choose_exploration
+from pymc_intrepid.model.prior import prior_sample
+from pymc_intrepid.model.repeatability import require_repeatable
+from pymc_intrepid.model.structure import symmetry_space
+from pymc_intrepid.sampler.chain import Chain, Settings
+from pymc_intrepid.sampler.frozen import FrozenChainError
+from pymc_intrepid.sampler.options import COSTLY_CALL_TIME, Effort, choose_effort
+from pymc_intrepid.sampler.search.starts import NoFeasibleStartError, UnboundedDensityError
+
+# Below this dimension differences and sweeps serve as well as a gradient, which takes seconds to compile.
+_GRADIENT_DIMENSION = 8
+# In microseconds: a black box that is quicker than the first is taken to cost the second. So coarse a
+# judgement comes out the same on most machines, and a seed with it.
+_QUICK_BOX, _QUICK_BOX_TIME = 300.0, 30.0
+_TIMED_CALLS = 5
+_MOST_TABLE_ENTRIES = 10**6
+# Up to these, integers are charted with everything else, which has to do without the gradient.
+_MOST_CHARTED_INTEGERS, _LARGEST_WITH_INTEGERS = 4, 32
+
+
+@dataclass(frozen=True, eq=False)
+class BoundEvaluator(Evaluator):
+    """An evaluator with the binding that keeps its addresses alive."""
+
+    binding: Binding
+
+    @classmethod
+    def of(cls, binding: Binding) -> Self:
+        return cls(binding.target, binding)
+
+    def __call__(self, points: Matrix) -> Vector:
+        with self.explaining_errors():
+            return super().__call__(points)
+
+    def explaining_errors(self) -> AbstractContextManager[None]:
+        return self.binding.explaining_errors()
+
+
+@dataclass(frozen=True, eq=False)
+class BoundProblem(Problem):
+    """A problem with the binding that keeps its addresses alive."""
+
+    binding: Binding
+
+    @cached_property
+    def labels(self) -> LabelSampler:
+        return LabelSampler(self.binding)
+
+    @contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        """Put what goes wrong within this in the model's terms."""
+        try:
+            with self.binding.explaining_errors():
+                yield
+        except NoFeasibleStartError as error:
+            raise SamplingError(
+                f"The model's density is zero or NaN at the start, and at all {error.tries:,} points that the "
+                f"search tried ({error.calls:,} calls of the likelihood). Pass `initvals` where it is positive, "
+                "or run `model.debug()` to find the term at fault."
+            ) from None
+        except FrozenChainError as error:
+            raise SamplingError(
+                f"A hard constraint ties the values of {terms.listed(error.args)} together, and no move was found "
+                "that changes them and keeps it. The draws would only repeat their start. Sample just the free "
+                "elements, and compute the others from them."
+            ) from None
+        except UnboundedDensityError as error:
+            raise SamplingError(
+                f"The model's log density is +inf at {self.binding.described(error.position)}. A chain could never "
+                "leave that point. Look for a scale that can reach zero or a potential without an upper bound; "
+                "`model.debug()` shows each term."
+            ) from None
+
+    def audit(self, chain: Chain) -> None:
+        """Raises `MismatchError` unless the code agrees with PyTensor at the chain and in each of its modes."""
+        if (plan := chain.plan) is not None:
+            charts = np.unique(plan.modes, return_index=True)[1]
+            positions = np.array([chain.position, *(plan.charts[k].centre for k in charts)])
+            audit(self.binding, positions, lambda position: plan.offsets_at(position, NOISE_STEPS))
+            density = self.binding.density
+            if density.label_audit and not density.label_audit.agrees(self.binding.rows(positions)):
+                raise SamplingError(
+                    f"With {terms.listed(density.summed)} summed out, the density is not PyMC's own in a mode of the "
+                    "posterior. Leave that out of `vars`, and `pm.sample` gives it to one of PyMC's steps."
+                )
+
+    def require_repeatable_at(self, position: Vector) -> None:
+        require_repeatable(self, self.binding, position[None], share=0.0)
+
+    @property
+    def has_labels(self) -> bool:
+        return bool(self.binding.density.labels)
+
+    def lost_under_labels(self, draws: Matrix) -> tuple[float, str]:
+        density = self.binding.density
+        if not (density.label_audit and len(draws)):
+            return 0.0, ""
+        draws = draws[: max(8, _MOST_TABLE_ENTRIES // max(labels.width for labels in density.labels))]
+        distances = cdist(*[draws / np.maximum(draws.std(axis=0), 1e-300)] * 2)
+        share, value = density.label_audit.lost_mass(self.binding.rows(draws), distances)
+        return share, density.model.values_to_rvs[value].name
+
+    def with_failures(self, points: Matrix) -> tuple[Vector, NDArray[np.bool_]]:
+        """Where every state of a label gives NaN, the summed density is zero."""
+        logps, failed = super().with_failures(points)
+        if (check := self.binding.density.label_audit) and (rejected := logps == -np.inf).any():
+            if not rejected.all():
+                self.labels.draw(points[logps.argmax()].copy(), new_stream(0))
+            failed[rejected] |= check.fails(self.binding.rows(points[rejected]))
+        return logps, failed
+
+
+def _factors(binding: Binding) -> Factors | None:
+    found = binding.density.factors()
+    return found and Factors(*binding.beside(found[0]), found[1])
+
+
+def measured_call_time(problem: Problem, position: Vector) -> float:
+    """Whether a black box is quick or costly, as the microseconds that it is taken to need."""
+    for _ in range(_TIMED_CALLS):
+        calls, began = problem.calls, time.perf_counter()
+        problem(position[None])
+        microseconds = 1e6 * (time.perf_counter() - began)
+        if problem.calls > calls and microseconds < _QUICK_BOX:
+            return _QUICK_BOX_TIME
+        # A first call may have had to load or compile something.
+        if problem.calls > 1 and microseconds > 100 * _QUICK_BOX:
+            break
+    return COSTLY_CALL_TIME
+
+
+class Setup:
+    """`exploration` holds the keywords of `choose_exploration`. With `symmetries`, chains look for blocks too."""
+
+    def __init__(
+        self,
+        density: Density,
+        settings: Settings,
+        scouts: int | None = None,
+        *,
+        symmetries: bool = False,
+        **exploration: Any,
+    ) -> None:
+        self.space = symmetry_space(density) if symmetries else None
+        self.density, self.settings, self.scouts, self.exploration = density, settings, scouts, exploration
+        self._prior_data = self._read_prior_data()
+        self.prior, self._hierarchical = prior_sample(density), terms.is_hierarchical(density.model)
+        dimension, published = density.layout.size, settings.scale is not None
+        integers = [x for x in density.vars if is_discrete(x)]
+        ranges = [fixed_range(density.model, x, density.point_by_variable).T for x in integers]
+        self._ranges = np.concatenate([np.zeros((0, 2)), *ranges])
+        # The elements of a joint distribution may be tied, as by a total, and then no chart's draw is possible.
+        joint = any(getattr(density.model.values_to_rvs[x].owner.op, "ndim_supp", 0) for x in integers)
+        many = len(self._ranges) > _MOST_CHARTED_INTEGERS or dimension > _LARGEST_WITH_INTEGERS
+        self._piecemeal = bool(integers) and (joint or many)
+        smooth = not (published or density.layout.discrete.all() or (integers and not self._piecemeal))
+        binding = density.bind(gradient=dimension >= _GRADIENT_DIMENSION and smooth)
+        start = density.layout.ravel(density.initial_point)
+        LabelSampler(binding).draw(start, new_stream(0))  # To compile it.
+        self.gradient, self._call_cost = bool(binding.target.gradient), density.call_cost
+        if self._piecemeal:
+            points = map(density.layout.unravel, self.prior.draws[:3])
+            self._call_cost = float(np.median([density.cost_at(point, switches=True) for point in points]))
+        self.choice = choose_exploration(density, binding, self.prior, published=published, **exploration)
+
+    def _read_prior_data(self) -> list[Any]:
+        """An observed variable stands for its data where it is the parent of a free one."""
+        model = self.density.model
+        parents = set(ancestors(model.free_RVs))
+        observed = [model.rvs_to_values[rv] for rv in model.observed_RVs if rv in parents]
+        values = map(stored_value, terms.shared_variables([*model.free_RVs, *observed]))
+        return [value.tobytes() for value in values if isinstance(value, np.ndarray)]
+
+    def refreshed(self, point: Point | None = None) -> "Setup":
+        """This set-up, or a new one if `pm.set_data` has changed a shape or the prior."""
+        density = self.density.refreshed(point)
+        if density is self.density and self._read_prior_data() == self._prior_data:
+            density.bind(point, gradient=self.gradient)  # New data are audited here, and not by each worker.
+            return self
+        return Setup(density, self.settings, self.scouts, symmetries=bool(self.space), **self.exploration)
+
+    def effort(self, budget: int | None = None, call_time: float | None = None) -> Effort:
+        """`budget` is the calls of all the chains that share the warm-up. `call_time` is a black box's."""
+        density = self.density
+        cost = (call_time or COSTLY_CALL_TIME) if density.black_box else self._call_cost
+        return choose_effort(
+            density.layout.size, cost, gradient=self.gradient, budget=budget, scouts=self.scouts
+        )
+
+    def new_chain(
+        self, point: Point, seed: int, budget: int | None = None, call_time: float | None = None
+    ) -> Chain:
+        start, anchor = self.density.layout.ravel(point), self.choice.anchor
+        if self.settings.beta == 1 and anchor is not None and (level := start == anchor)[-2:].all():
+            # The anchor has no direction, and a polar axis lacks an angle, so exploration alone could not leave them.
+            start += 0.1 * level * self.prior.spread * np.random.default_rng(seed).standard_normal(start.size)
+        return Chain.starting_at(start, seed, self.settings, self.effort(budget, call_time))
+
+    def problem(self, point: Point | None, seed: int) -> BoundProblem:
+        """For the chain with this seed, in this process. `point` holds the other variables' values."""
+        binding = self.density.bind(point, gradient=self.gradient)
+        exploration = self.choice.settings(binding, new_stream(seed))
+        slices = self.density.layout.slices
+        return BoundProblem(
+            binding.target,
+            exploration,
+            self.prior.draws,
+            self.prior.centre,
+            self.prior.spread,
+            binding,
+            variables=np.repeat(np.arange(len(slices)), [part.stop - part.start for part in slices]),
+            names=tuple(self.density.model.values_to_rvs[value].name for value in self.density.vars),
+            hierarchical=self._hierarchical,
+            integers=np.flatnonzero(self.density.layout.discrete),
+            ranges=self._ranges,
+            piecemeal=self._piecemeal,
+            factors=cache(partial(_factors, binding)) if self.space or self._piecemeal else lambda: None,
+            space=self.space,
+        )

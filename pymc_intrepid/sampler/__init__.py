@@ -1,0 +1,1 @@
+"""The chain, its warm-up and its moves. Nothing here knows PyMC."""

@@ -1,0 +1,1 @@
+"""The search for modes, and the charting of each."""

@@ -1,0 +1,1 @@
+"""Checkpoints: their files, their contents, and the migration of older formats."""
