@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_intrepid.analysis.weights import effective_sizes, mean_errors
 from pymc_intrepid.approximation.bridge import Bridge, optimal_bridge
-from pymc_intrepid.approximation.overlap import effective_share, log_mean_exp
+from pymc_intrepid.approximation.importance import effective_share, log_mean_exp
 from pymc_intrepid.base.arrays import Matrix, Vector
 
 

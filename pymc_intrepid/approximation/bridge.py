@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, log_expit
 
-from pymc_intrepid.approximation.overlap import log_mean_exp, robust_spread
+from pymc_intrepid.approximation.importance import log_mean_exp
 from pymc_intrepid.base.arrays import Vector
 
 _FAR = 1e12
@@ -68,3 +68,19 @@ def bridged_log_mass(at_states: Vector, at_draws: Vector) -> float:
         -np.inf if np.exp(log_mean_exp(bridge.drawn)) > 0.05 else middle - min(0.5 * spread**2, 3 * spread)
     )
     return max(floor, bridge.log_mass)
+
+
+def jump_fit(at_states: Vector, at_draws: Vector) -> float:
+    """The harmonic mean of the chance that an independent jump leaves a state: places that stick count most."""
+    if not at_draws.size or not at_states.size:
+        return 0.0
+    states, draws = at_states[:: 1 + at_states.size // 600], at_draws[:: 1 + at_draws.size // 150]
+    with np.errstate(invalid="ignore"):
+        chances = np.nan_to_num(np.exp(np.minimum(draws - states[:, None], 0))).mean(axis=1)
+    return float(1 / np.mean(1 / np.maximum(chances, 0.02 * chances.mean() + 1e-12)))
+
+
+def robust_spread(values: Vector) -> float:
+    """Half the range of the middle 68% of the values, which is a normal's standard deviation."""
+    low, high = np.sort(values)[[values.size * 16 // 100, values.size * 84 // 100]]
+    return float(high - low) / 2 if high > low else 0.0

@@ -11,7 +11,7 @@ from operator import add
 import numpy as np
 
 from pymc_intrepid.approximation.fitting import chart_along
-from pymc_intrepid.approximation.overlap import effective_share, log_mean_exp
+from pymc_intrepid.approximation.importance import effective_share, log_mean_exp
 from pymc_intrepid.base.charts import usual_degrees_of_freedom
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit

@@ -10,7 +10,7 @@ from itertools import compress, cycle, islice
 
 import numpy as np
 
-from pymc_intrepid.approximation.overlap import effective_share
+from pymc_intrepid.approximation.importance import effective_share
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.problem import Problem

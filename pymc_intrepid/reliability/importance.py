@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from pymc_intrepid.approximation.importance import are_heavy_tailed, truncated
 from pymc_intrepid.approximation.mixture import flattened
-from pymc_intrepid.approximation.weights import are_heavy_tailed, truncated
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws, pack

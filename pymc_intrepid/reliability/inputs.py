@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pytensor.graph.traversal import ancestors
 
 from pymc_intrepid.analysis.bridge_error import estimate_mass
-from pymc_intrepid.approximation.overlap import log_mean_exp
+from pymc_intrepid.approximation.importance import log_mean_exp
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.core.problem import Problem

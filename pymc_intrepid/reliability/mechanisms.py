@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 from pymc_intrepid.analysis.grouping import DEPTH, group_draws
 from pymc_intrepid.analysis.target import ModeTarget
+from pymc_intrepid.approximation.importance import resampled
 from pymc_intrepid.approximation.mixture import flattened
-from pymc_intrepid.approximation.weights import resampled
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.core.evaluator import OutOfCallsError
 from pymc_intrepid.reliability.design_points import (

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from pymc_intrepid.approximation.overlap import log_weights
+from pymc_intrepid.approximation.importance import log_weights
 from pymc_intrepid.base.arrays import Matrix, Stream, Vector
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.problem import Problem

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_intrepid.approximation.bridge import robust_spread
 from pymc_intrepid.approximation.mixture import flattened
-from pymc_intrepid.approximation.overlap import robust_spread
 from pymc_intrepid.base.arrays import Integers, Stream, Vector
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import mixture_at

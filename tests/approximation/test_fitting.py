@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_intrepid.approximation.bridge import bridged_log_mass
+from pymc_intrepid.approximation.bridge import bridged_log_mass, jump_fit
 from pymc_intrepid.approximation.fisher import fisher_charts
 from pymc_intrepid.approximation.fitting import HIGHEST_RANK, log_chart, refit_chart
+from pymc_intrepid.approximation.importance import effective_share
 from pymc_intrepid.approximation.mixture import overlapping, refit_mixture, split_charts
 from pymc_intrepid.approximation.nesting import nested_charts
-from pymc_intrepid.approximation.overlap import effective_share, jump_fit
 from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.kernels.atlas import mixture_at, pack
 

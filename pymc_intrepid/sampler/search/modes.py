@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_intrepid.approximation.fitting import log_chart
+from pymc_intrepid.approximation.importance import effective_share, log_mean_exp, log_weights
 from pymc_intrepid.approximation.mixture import LARGEST_MIXTURE_DIMENSION, overlapping
-from pymc_intrepid.approximation.overlap import effective_share, log_mean_exp, log_weights
 from pymc_intrepid.approximation.valleys import stays_above
 from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom

@@ -8,7 +8,7 @@ from itertools import compress, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_intrepid.approximation.overlap import log_mean_exp
+from pymc_intrepid.approximation.importance import log_mean_exp
 from pymc_intrepid.base.arrays import Vector
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.problem import Problem

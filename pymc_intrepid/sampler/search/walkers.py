@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_intrepid.approximation.bridge import bridged_log_mass
+from pymc_intrepid.approximation.bridge import bridged_log_mass, jump_fit, robust_spread
 from pymc_intrepid.approximation.fisher import fisher_charts
 from pymc_intrepid.approximation.fitting import effective_count, fitted_rows, refit_chart
+from pymc_intrepid.approximation.importance import effective_share, log_mean_exp, log_weights
 from pymc_intrepid.approximation.mixture import (
     LARGEST_MIXTURE_DIMENSION,
     flattened,
@@ -14,13 +15,6 @@ from pymc_intrepid.approximation.mixture import (
     split_charts,
 )
 from pymc_intrepid.approximation.nesting import nested_charts
-from pymc_intrepid.approximation.overlap import (
-    effective_share,
-    jump_fit,
-    log_mean_exp,
-    log_weights,
-    robust_spread,
-)
 from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.base.periods import wrapped
