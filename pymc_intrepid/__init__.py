@@ -24,10 +24,10 @@ from pymc_intrepid.base.proposals import (
 )
 from pymc_intrepid.model.simulator import black_box
 from pymc_intrepid.reliability.failure import failure_probability
-from pymc_intrepid.runner.call_table import read_calls
 from pymc_intrepid.runner.result import read_draws
 from pymc_intrepid.runner.sampling import sample
 from pymc_intrepid.step import IntrepidMetropolis
+from pymc_intrepid.storage.call_table import read_calls
 from pymc_intrepid.storage.checkpoint import CheckpointError
 
 try:

@@ -11,6 +11,11 @@ from pymc.model import modelcontext
 from pymc_intrepid.base.numeric_settings import is_whole, number, optional_count
 from pymc_intrepid.emulation.regression import MOST_FEATURES, NotEmulableError
 from pymc_intrepid.emulation.surrogate import require_emulable
+from pymc_intrepid.execution.batching import takes_batches
+from pymc_intrepid.execution.calls import is_costly
+from pymc_intrepid.execution.oracle import Oracle
+from pymc_intrepid.execution.progress import Bar
+from pymc_intrepid.execution.workers import Workers, require_one_way
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.prior import prior_sample
 from pymc_intrepid.model.repeatability import require_repeatable
@@ -27,11 +32,6 @@ from pymc_intrepid.reliability.resuming import MarginLog
 from pymc_intrepid.reliability.schedule import UndefinedMarginError
 from pymc_intrepid.reliability.stages import estimate_in_stages
 from pymc_intrepid.reliability.system import System
-from pymc_intrepid.runner.batching import takes_batches
-from pymc_intrepid.runner.calls import is_costly
-from pymc_intrepid.runner.oracle import Oracle
-from pymc_intrepid.runner.progress import Bar
-from pymc_intrepid.runner.workers import Workers, require_one_way
 from pymc_intrepid.storage.checkpoint import Checkpoint, Folder
 from pymc_intrepid.storage.identity import model_identity
 

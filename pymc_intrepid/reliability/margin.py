@@ -8,13 +8,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_intrepid.execution.calls import is_costly
 from pymc_intrepid.kernels.jit import entry_point
 from pymc_intrepid.kernels.target import address_of
 from pymc_intrepid.model import terms
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.interpreter import is_named_tensor
 from pymc_intrepid.model.setup import BoundEvaluator
-from pymc_intrepid.runner.calls import MARGIN, is_costly
+from pymc_intrepid.storage.records import MARGIN
 
 # Infinite margins are brought in to this, which leaves -inf free to stand for NaN, as it does in any evaluator.
 LARGEST_MARGIN = np.float64(1e300)

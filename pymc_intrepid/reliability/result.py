@@ -15,6 +15,7 @@ from pymc_intrepid.analysis.display import Display, Displayed, formatted
 from pymc_intrepid.analysis.labelled import LabelledDraws
 from pymc_intrepid.analysis.variables import Elements
 from pymc_intrepid.base.arrays import Matrix
+from pymc_intrepid.execution.outputs import Outputs
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.reliability.estimate import CONFIDENCE, Estimate
 from pymc_intrepid.reliability.exceedance import exceedance_table
@@ -22,7 +23,6 @@ from pymc_intrepid.reliability.margin import UNDEFINED
 from pymc_intrepid.reliability.mechanisms import Mechanisms
 from pymc_intrepid.reliability.noncentred import Space
 from pymc_intrepid.reliability.sensitivity import sensitivity_table
-from pymc_intrepid.runner.outputs import Outputs
 
 _SHOWN_MODES, _SHOWN_ELEMENTS = 12, 5
 _OWN_COLUMNS = ("weight", "weight_mcse", "probability", "distance", "mode")

@@ -12,19 +12,19 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_intrepid.base.arrays import Matrix
+from pymc_intrepid.execution.batching import takes_batches
+from pymc_intrepid.execution.calls import Answers, is_costly
+from pymc_intrepid.execution.dispatch import Dispatcher
+from pymc_intrepid.execution.oracle import ROUNDING, Oracle
+from pymc_intrepid.execution.outage import sound_calls
+from pymc_intrepid.execution.pace import Pace
+from pymc_intrepid.execution.probes import far_apart, require_same_answers
+from pymc_intrepid.execution.workers import Workers
 from pymc_intrepid.reliability.margin import UNDEFINED, MarginSource
-from pymc_intrepid.runner import call_log
-from pymc_intrepid.runner.batching import takes_batches
-from pymc_intrepid.runner.calls import LIKELIHOOD, MARGIN, Answers, Call, Question, is_costly
-from pymc_intrepid.runner.dispatch import Dispatcher
-from pymc_intrepid.runner.oracle import ROUNDING, Oracle
-from pymc_intrepid.runner.outage import sound_calls
-from pymc_intrepid.runner.pace import Pace
-from pymc_intrepid.runner.probes import far_apart, require_same_answers
-from pymc_intrepid.runner.workers import Workers
-from pymc_intrepid.storage import format1
+from pymc_intrepid.storage import call_log, format1
 from pymc_intrepid.storage.checkpoint import Checkpoint, refusal, reporting_damage
 from pymc_intrepid.storage.encoding import from_tree
+from pymc_intrepid.storage.records import LIKELIHOOD, MARGIN, Call, Question
 
 _FEWEST_TO_SAVE = 100
 # A changed margin may differ only where it fails, or only far out where it used not to.

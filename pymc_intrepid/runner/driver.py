@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from pymc.stats.convergence import SamplerWarning, WarningType, log_warning
 
+from pymc_intrepid.execution.progress import Bar
 from pymc_intrepid.runner.emulating import Sampler, learn
-from pymc_intrepid.runner.progress import Bar
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import Lane
 from pymc_intrepid.runner.tasks import Goal, advance

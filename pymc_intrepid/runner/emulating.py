@@ -16,14 +16,14 @@ from pymc_intrepid.emulation.fallback import tuned_from
 from pymc_intrepid.emulation.learning import Learner, Learnt, emulated_setup
 from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import Surrogate
+from pymc_intrepid.execution.calls import Answers
+from pymc_intrepid.execution.dispatch import Dispatcher, UnpaidCallError
+from pymc_intrepid.execution.oracle import Oracle
+from pymc_intrepid.execution.outage import LONG_STREAK, sound_calls
+from pymc_intrepid.execution.outputs import Recorder
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.layout import Values
 from pymc_intrepid.runner import budget
-from pymc_intrepid.runner.calls import LIKELIHOOD, Answers, Call, Simulation
-from pymc_intrepid.runner.dispatch import Dispatcher, UnpaidCallError
-from pymc_intrepid.runner.oracle import Oracle
-from pymc_intrepid.runner.outage import LONG_STREAK, sound_calls
-from pymc_intrepid.runner.outputs import Recorder
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import Draws, Lane
 from pymc_intrepid.runner.tuning import charged, hinted, new_chain, start_again
@@ -31,6 +31,7 @@ from pymc_intrepid.sampler.chain import STATS, Chain
 from pymc_intrepid.sampler.mixing import modes_at
 from pymc_intrepid.sampler.naming import Scene
 from pymc_intrepid.sampler.options import OPTIONS
+from pymc_intrepid.storage.records import LIKELIHOOD, Call, Simulation
 
 _log = logging.getLogger("pymc")
 

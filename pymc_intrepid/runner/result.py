@@ -11,12 +11,12 @@ from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
 from pymc.model import modelcontext
 
+from pymc_intrepid.execution.outputs import LOG_LIKELIHOOD, Outputs, Recorder, UnknownRunError
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.layout import Values
-from pymc_intrepid.runner.call_log import CallLog
 from pymc_intrepid.runner.keywords import Keywords
-from pymc_intrepid.runner.outputs import LOG_LIKELIHOOD, Outputs, Recorder, UnknownRunError
 from pymc_intrepid.runner.state import Draws, Run
+from pymc_intrepid.storage.call_log import CallLog
 from pymc_intrepid.storage.checkpoint import Checkpoint, CheckpointError, Folder, refusal, reporting_damage
 from pymc_intrepid.storage.encoding import from_tree
 

@@ -8,20 +8,20 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.execution.probes import high_and_far_apart, require_same_answers
+from pymc_intrepid.execution.workers import Workers
 from pymc_intrepid.kernels.atlas import mixture_at
 from pymc_intrepid.model.audit import MismatchError
 from pymc_intrepid.runner.budget import chain_allowance
-from pymc_intrepid.runner.calls import DETERMINISTICS, LIKELIHOOD
-from pymc_intrepid.runner.probes import high_and_far_apart, require_same_answers
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import Draws, Lane, Run, WarmupInputs, restored_chain
 from pymc_intrepid.runner.tasks import Job
 from pymc_intrepid.runner.tuning import logged_densities
-from pymc_intrepid.runner.workers import Workers
 from pymc_intrepid.sampler.chain import Chain
 from pymc_intrepid.storage import format1
 from pymc_intrepid.storage.checkpoint import Checkpoint, refusal, reporting_damage
 from pymc_intrepid.storage.encoding import from_tree
+from pymc_intrepid.storage.records import DETERMINISTICS, LIKELIHOOD
 
 _log = logging.getLogger("pymc")
 # While a warm-up is under way its modes are not saved, so these stand in for them.

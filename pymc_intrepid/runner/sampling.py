@@ -17,6 +17,7 @@ from pytensor.graph.basic import Variable
 from pymc_intrepid.base.numeric_settings import optional_count
 from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import require_emulable
+from pymc_intrepid.execution.workers import Workers, require_one_way
 from pymc_intrepid.model.audit import MismatchError
 from pymc_intrepid.model.setup import Setup
 from pymc_intrepid.runner import budget
@@ -28,7 +29,6 @@ from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.starts import Initvals, starting_points
 from pymc_intrepid.runner.state import Draws, Lane, Run, WarmupInputs
 from pymc_intrepid.runner.tasks import Job
-from pymc_intrepid.runner.workers import Workers, require_one_way
 from pymc_intrepid.sampler.diagnostics import SAVED_WARNINGS, first_of_each_kind
 from pymc_intrepid.step import IntrepidMetropolis
 from pymc_intrepid.storage.checkpoint import Checkpoint, Folder

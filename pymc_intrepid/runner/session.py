@@ -6,19 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_intrepid.execution.dispatch import Turn
+from pymc_intrepid.execution.outage import OutageWatch
+from pymc_intrepid.execution.pace import Pace
+from pymc_intrepid.execution.progress import Bar
+from pymc_intrepid.execution.workers import Workers
 from pymc_intrepid.kernels.target import NO_LIMIT
-from pymc_intrepid.runner import call_log
 from pymc_intrepid.runner.budget import chain_allowance
-from pymc_intrepid.runner.calls import Call
-from pymc_intrepid.runner.dispatch import Turn
-from pymc_intrepid.runner.outage import OutageWatch
-from pymc_intrepid.runner.pace import Pace
-from pymc_intrepid.runner.progress import Bar
 from pymc_intrepid.runner.state import Lane, Run, WarmupInputs, chain_tree
 from pymc_intrepid.runner.tasks import Job
-from pymc_intrepid.runner.workers import Workers
 from pymc_intrepid.sampler.mixing import modes_at
+from pymc_intrepid.storage import call_log
 from pymc_intrepid.storage.checkpoint import Checkpoint
+from pymc_intrepid.storage.records import Call
 
 # Less work than this is not worth a save: calls of a black box, or microseconds by the model's estimate.
 _LEAST_CALLS, _LEAST_WORK = 10, 5e3

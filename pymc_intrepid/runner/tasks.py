@@ -8,23 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_intrepid.base.arrays import Vector
+from pymc_intrepid.execution.calls import Payer, Relay, has_failed, is_costly
+from pymc_intrepid.execution.dispatch import Turn
+from pymc_intrepid.execution.interception import listen
+from pymc_intrepid.execution.outputs import Outputs, Recorder
+from pymc_intrepid.execution.workers import run_has_ended
 from pymc_intrepid.model.setup import BoundProblem, Setup, measured_call_time
-from pymc_intrepid.runner.calls import (
-    DETERMINISTICS,
-    LIKELIHOOD,
-    Call,
-    Payer,
-    Question,
-    Relay,
-    has_failed,
-    is_costly,
-)
-from pymc_intrepid.runner.dispatch import Turn
-from pymc_intrepid.runner.interception import listen
-from pymc_intrepid.runner.outputs import Outputs, Recorder
 from pymc_intrepid.runner.state import Columns, Draws, Run
-from pymc_intrepid.runner.workers import run_has_ended
 from pymc_intrepid.sampler.chain import STATS, Chain
+from pymc_intrepid.storage.records import DETERMINISTICS, LIKELIHOOD, Call, Question
 
 
 @dataclass(frozen=True)

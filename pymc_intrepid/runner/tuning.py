@@ -13,17 +13,18 @@ from functools import partial
 import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.execution.calls import Answers, is_costly
+from pymc_intrepid.execution.dispatch import Dispatcher, UnpaidCallError
+from pymc_intrepid.execution.outage import LONG_STREAK, sound_calls
+from pymc_intrepid.execution.probes import high_and_far_apart
 from pymc_intrepid.kernels.target import NO_LIMIT
 from pymc_intrepid.model.repeatability import require_repeatable
-from pymc_intrepid.runner.calls import GRADIENT, LIKELIHOOD, Answers, Call, is_costly
-from pymc_intrepid.runner.dispatch import Dispatcher, UnpaidCallError
-from pymc_intrepid.runner.outage import LONG_STREAK, sound_calls
-from pymc_intrepid.runner.probes import high_and_far_apart
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import Lane, WarmupInputs
 from pymc_intrepid.runner.tasks import Job, time_a_call
 from pymc_intrepid.sampler.chain import Chain
 from pymc_intrepid.sampler.options import COSTLY_CALL_TIME
+from pymc_intrepid.storage.records import GRADIENT, LIKELIHOOD, Call
 
 _log = logging.getLogger("pymc")
 _MOST_HINTS = 16

@@ -12,7 +12,8 @@ from pymc_intrepid.emulation.learning import Learner
 from pymc_intrepid.emulation.linearisation import Linearisation
 from pymc_intrepid.emulation.peaks import Peaks
 from pymc_intrepid.emulation.regression import Regression
-from pymc_intrepid.runner.calls import LIKELIHOOD, Payer
+from pymc_intrepid.execution.calls import Payer
+from pymc_intrepid.storage.records import LIKELIHOOD
 
 QUIETLY = {"cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 TIMES = np.linspace(0, 4, 120)

@@ -10,11 +10,11 @@ import pytest
 from pytensor.compile.ops import wrap_py
 from pytensor.graph import Op
 
+from pymc_intrepid.execution.outputs import Outputs
 from pymc_intrepid.kernels.target import NANS, log_densities
 from pymc_intrepid.model.backends import numba_is_default
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.interpreter import evaluate_rows
-from pymc_intrepid.runner.outputs import Outputs
 from tests.model.random_graphs import ifelse
 from tests.model.zoo import value_and_gradient
 

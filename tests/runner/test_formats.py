@@ -13,8 +13,8 @@ import pytest
 import pymc_intrepid as intrepid
 from pymc_intrepid.reliability import schedule
 from pymc_intrepid.reliability.importance import Mixture
-from pymc_intrepid.runner.call_log import CallLog
 from pymc_intrepid.storage import format1
+from pymc_intrepid.storage.call_log import CallLog
 from pymc_intrepid.storage.checkpoint import FORMAT, read_sections
 from tests.runner import simulated
 from tests.runner.simulated import USUAL, assert_same_draws, raising, response, run

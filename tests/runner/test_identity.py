@@ -2,7 +2,7 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_intrepid.runner.outputs import Outputs
+from pymc_intrepid.execution.outputs import Outputs
 from pymc_intrepid.storage.identity import differences
 from tests.runner.simulated import build, simulate
 

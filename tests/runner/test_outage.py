@@ -39,7 +39,7 @@ def test_an_outage_on_workers_changes_no_draw(tmp_path, simulator, uninterrupted
     "fails", [down_between(100, 101), lambda call, x: abs(x[1] - 0.3) > 0.6], ids=["once", "in a region"]
 )
 def test_other_nans_are_answers_like_any(fails, tmp_path, simulator, monkeypatch):
-    monkeypatch.setattr("pymc_intrepid.runner.outage.LONG_STREAK", 3)  # So that there are false alarms.
+    monkeypatch.setattr("pymc_intrepid.execution.outage.LONG_STREAK", 3)  # So that there are false alarms.
     simulator.fails = fails
     expected, calls = run(), simulator.calls
     simulator.calls, simulator.events = 0, {300: raising(KeyboardInterrupt())}

@@ -13,9 +13,9 @@ import pytest
 
 import pymc_intrepid as intrepid
 from pymc_intrepid import CheckpointError
-from pymc_intrepid.runner import call_log
-from pymc_intrepid.runner.dispatch import Turn
+from pymc_intrepid.execution.dispatch import Turn
 from pymc_intrepid.runner.session import Session
+from pymc_intrepid.storage import call_log
 from pymc_intrepid.storage.checkpoint import Checkpoint, read_sections
 from tests.runner import simulated
 from tests.runner.simulated import USUAL, assert_same_draws, contents, raising, run
@@ -233,7 +233,7 @@ def test_a_costly_compiled_model_is_logged_with_its_gradients(tmp_path, monkeypa
         pm.Normal("y", pm.Normal("x", shape=3), 0.2, observed=[1.0, 0.3, 0.0])
         options = {"model": model, "step": intrepid.IntrepidMetropolis(), "draws": 5}
     expected, report = run(**options), Session.report
-    monkeypatch.setattr("pymc_intrepid.runner.calls._COSTLY", 0.0)
+    monkeypatch.setattr("pymc_intrepid.execution.calls._COSTLY", 0.0)
     monkeypatch.setattr(Session, "report", lambda session: len(session.log) > 30 and 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run(checkpoint=tmp_path, **options)

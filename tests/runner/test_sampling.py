@@ -143,7 +143,7 @@ def test_the_progress_bar_shows_calls_and_time_left(capsys, simulator):
 
 
 def test_ctrl_c_with_no_checkpoint_returns_the_draws_so_far(simulator, monkeypatch):
-    monkeypatch.setattr("pymc_intrepid.runner.pace._LEAST_SECONDS", 0.0)
+    monkeypatch.setattr("pymc_intrepid.execution.pace._LEAST_SECONDS", 0.0)
     simulator.events[2300] = raising(KeyboardInterrupt())
     assert run().posterior.sizes["draw"] > 10
 

@@ -18,8 +18,8 @@ import psutil
 import pytest
 
 import pymc_intrepid as intrepid
-from pymc_intrepid.runner.processes import fresh_context
-from pymc_intrepid.runner.workers import Workers
+from pymc_intrepid.execution.processes import fresh_context
+from pymc_intrepid.execution.workers import Workers
 from tests.runner.simulated import FORKING, assert_same_draws, model, raising, run
 
 pytestmark = FORKING

@@ -15,7 +15,7 @@ from unittest import mock
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pymc_intrepid.runner.workers import Workers
+from pymc_intrepid.execution.workers import Workers
 from pymc_intrepid.storage.checkpoint import read_sections
 from tests.runner.simulated import FORKING, SIMULATOR, USUAL, assert_same_draws, raising, run
 
@@ -67,7 +67,7 @@ def solve(x):
 UNGUARDED_SCRIPT = """
 import operator
 import numpy as np
-from pymc_intrepid.runner.workers import Workers
+from pymc_intrepid.execution.workers import Workers
 {}
 x = np.linspace(0, 1, 500)
 expected = solve(x)

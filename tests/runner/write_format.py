@@ -17,9 +17,9 @@ import pymc as pm
 
 import pymc_intrepid as intrepid
 from pymc_intrepid.reliability.resuming import FailureRun
-from pymc_intrepid.runner.call_log import LogSection
 from pymc_intrepid.runner.state import CHAIN_FIELDS, Draws, Run, WarmupInputs
 from pymc_intrepid.sampler.chain import STATS
+from pymc_intrepid.storage.call_log import LogSection
 from pymc_intrepid.storage.checkpoint import FORMAT
 from pymc_intrepid.storage.encoding import saved_fields
 from tests.runner import simulated

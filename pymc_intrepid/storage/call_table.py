@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_intrepid.runner.call_log import Batch, CallLog
+from pymc_intrepid.storage.call_log import Batch, CallLog
 from pymc_intrepid.storage.checkpoint import Checkpoint, CheckpointError, Folder
 
 # The runs of one simulator that are stored together: their places in the dataset, and their values.

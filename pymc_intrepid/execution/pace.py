@@ -2,7 +2,7 @@
 
 import time
 
-from pymc_intrepid.runner.dispatch import Turn
+from pymc_intrepid.execution.dispatch import Turn
 
 # A kill loses the turns under way and those not yet saved. Each of the two is held to these.
 _MOST_SECONDS = 20.0

@@ -14,10 +14,11 @@ import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.core.evaluator import Evaluator
+from pymc_intrepid.execution.batching import takes_batches
+from pymc_intrepid.execution.calls import Answers, Payer, Relay
+from pymc_intrepid.execution.workers import Workers, run_has_ended
 from pymc_intrepid.kernels.target import CALL_LIMIT, CALLS, INFINITIES, Target
-from pymc_intrepid.runner.batching import takes_batches
-from pymc_intrepid.runner.calls import GRADIENT, Answers, Call, Payer, Question, Relay
-from pymc_intrepid.runner.workers import Workers, run_has_ended
+from pymc_intrepid.storage.records import GRADIENT, Call, Question
 
 # A batch is cut into at most so many tasks, each of which should outlast its own sending.
 _MOST_PIECES = 256

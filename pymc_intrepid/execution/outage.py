@@ -6,10 +6,10 @@ from typing import Any
 
 from pymc.exceptions import SamplingError
 
-from pymc_intrepid.runner.call_log import CallLog
-from pymc_intrepid.runner.calls import DETERMINISTICS, Call, Question
-from pymc_intrepid.runner.dispatch import ask_afresh
-from pymc_intrepid.runner.workers import Workers
+from pymc_intrepid.execution.dispatch import ask_afresh
+from pymc_intrepid.execution.workers import Workers
+from pymc_intrepid.storage.call_log import CallLog
+from pymc_intrepid.storage.records import DETERMINISTICS, Call, Question
 
 # So many failures in a row are looked into. Each false alarm makes it four times as many.
 LONG_STREAK = 32

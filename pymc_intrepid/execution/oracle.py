@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix, Vector
-from pymc_intrepid.runner.calls import Call, Simulation
+from pymc_intrepid.storage.records import Call, Simulation
 
 # By how much another processor may round a position differently.
 ROUNDING = 1e-11

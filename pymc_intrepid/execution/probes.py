@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix, Vector
-from pymc_intrepid.runner.dispatch import Source
-from pymc_intrepid.runner.workers import Workers
+from pymc_intrepid.execution.dispatch import Source
+from pymc_intrepid.execution.workers import Workers
 from pymc_intrepid.storage.checkpoint import Checkpoint, refusal
 
 # Nats below the highest point, and one more for each coordinate.

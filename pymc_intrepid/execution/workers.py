@@ -28,8 +28,8 @@ from typing import Any, Self
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
-from pymc_intrepid.runner.interrupts import holding_interrupts
-from pymc_intrepid.runner.processes import Pool, as_context, fork_is_unsafe, fresh_context
+from pymc_intrepid.execution.interrupts import holding_interrupts
+from pymc_intrepid.execution.processes import Pool, as_context, fork_is_unsafe, fresh_context
 
 # The contexts of this process's own runs. Threads and forked workers find them here, with no pickling.
 _OWN: dict[str, Any] = {}

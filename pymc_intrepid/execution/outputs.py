@@ -10,6 +10,8 @@ from pymc.util import is_transformed_name
 from pytensor.compile.mode import Mode
 
 from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.execution.calls import Simulations
+from pymc_intrepid.execution.interception import Results
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.black_box import (
     BlackBox,
@@ -27,9 +29,8 @@ from pymc_intrepid.model.labels import LabelSampler
 from pymc_intrepid.model.layout import Layout, Values
 from pymc_intrepid.model.program import with_handles
 from pymc_intrepid.model.terms import log_terms, starting_point
-from pymc_intrepid.runner.calls import Simulation, Simulations
-from pymc_intrepid.runner.interception import Results
 from pymc_intrepid.storage.identity import Identity, model_identity
+from pymc_intrepid.storage.records import Simulation
 
 # Put before an observed variable's name. PyMC lets no variable's own name begin with a colon.
 LOG_LIKELIHOOD = ":log_likelihood:"

@@ -4,23 +4,19 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pymc_intrepid.base.arrays import Vector
 from pymc_intrepid.core.evaluator import Evaluator
+from pymc_intrepid.execution.batching import Batcher, takes_batches
+from pymc_intrepid.execution.interception import Results, call_compiled, listen, relayed
 from pymc_intrepid.model.binding import Binding
 from pymc_intrepid.model.black_box import BlackBox, BoxNames
 from pymc_intrepid.model.program import LIKELIHOOD as T
-from pymc_intrepid.runner.batching import Batcher, takes_batches
-from pymc_intrepid.runner.interception import Results, call_compiled, listen, relayed
+from pymc_intrepid.storage.records import GRADIENT, NO_GRADIENT, Call, Question, Simulation
 
-# What a call can be of. The gradient's value is the whole log density.
-LIKELIHOOD, GRADIENT, MARGIN, DETERMINISTICS = "likelihood", "gradient", "margin", "deterministics"
-Question = tuple[str, bytes]  # One of those, and a position.
-
-NO_GRADIENT = np.empty(0)
 _LARGE = 64
 # Microseconds, by the model's estimate, from which a call costs far more than recording it.
 _COSTLY = 300.0
@@ -28,27 +24,6 @@ _COSTLY = 300.0
 
 def is_costly(density: Any) -> bool:
     return bool(density.black_box or density.call_cost >= _COSTLY)
-
-
-class Simulation(NamedTuple):
-    """One run of a black box."""
-
-    name: str
-    inputs: list[Any]
-    outputs: list[Any]
-
-
-class Call(NamedTuple):
-    function: str
-    position: Vector
-    value: float
-    failed: bool
-    gradient: Vector = NO_GRADIENT
-    simulations: Sequence[Simulation] = ()
-
-    @property
-    def question(self) -> Question:
-        return self.function, self.position.tobytes()
 
 
 def has_failed(value: float, simulations: Sequence[Simulation]) -> bool:

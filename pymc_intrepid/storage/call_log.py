@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
-from pymc_intrepid.runner.calls import GRADIENT, NO_GRADIENT, Call, Simulation
 from pymc_intrepid.storage.checkpoint import Checkpoint, reporting_damage
 from pymc_intrepid.storage.encoding import from_tree
+from pymc_intrepid.storage.records import GRADIENT, NO_GRADIENT, Call, Simulation
 
 SECTION = "calls"
 _MOST_BYTES, _MOST_BATCHES = 2**22, 500
