@@ -7,7 +7,7 @@ from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit
-from pymc_intrepid.emulation.peaks import Oracle
+from pymc_intrepid.emulation.peaks import Simulate
 from pymc_intrepid.emulation.training import Training
 from pymc_intrepid.sampler.options import OPTIONS
 
@@ -31,9 +31,9 @@ def far_points(real: Problem, summit: Summit, posterior: Matrix, prior: Matrix) 
     return wrapped(np.vstack([along, anywhere]), real.target.periods)
 
 
-def sees_far(training: Training, oracle: Oracle, summit: Summit, points: Matrix) -> bool:
+def sees_far(training: Training, simulate: Simulate, summit: Summit, points: Matrix) -> bool:
     """Whether it foretells how the outputs change from the summit to each pair of points, which it then trains on."""
-    logps, simulations = oracle(points)
+    logps, simulations = simulate(points)
     squares = np.zeros((len(points), 2))
     for row in np.flatnonzero((logps > -np.inf) & (logps < summit.logp - OPTIONS.minor)):
         squares[row] = training.error_and_change(simulations[row], summit.runs)

@@ -17,7 +17,7 @@ from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit
 from pymc_intrepid.emulation.foresight import far_points, sees_far
 from pymc_intrepid.emulation.linearisation import Linearisation
-from pymc_intrepid.emulation.peaks import Oracle, Peaks
+from pymc_intrepid.emulation.peaks import Peaks, Simulate
 from pymc_intrepid.emulation.regression import MOST_FEATURES, Emulator, NotEmulableError
 from pymc_intrepid.emulation.starts import Starts
 from pymc_intrepid.emulation.surrogate import Surrogate
@@ -93,7 +93,7 @@ class Learner:
         density: Density,
         settings: Settings,
         real: Problem,
-        oracle: Oracle,
+        simulate: Simulate,
         effort: Effort,
         budget: int,
         seed: int,
@@ -101,20 +101,20 @@ class Learner:
         self.density = density
         self.settings = settings
         self.real = real
-        self.oracle = oracle
+        self.simulate = simulate
         self.effort = effort
         self.rng, self.budget = np.random.default_rng([seed, 17]), budget
         self.calls = min(int(_LEARNING_SHARE * budget), MOST_RUNS, 100 * (real.dimension + 2))
         self.training, self.share = Training(density, self.calls + 5 * _SMALLEST_BATCH), 0.0
         linearised = Linearisation(density)
-        self.peaks = Peaks(real, linearised, oracle, budget)
+        self.peaks = Peaks(real, linearised, simulate, budget)
         self._starts, self._far_sighted = Starts(real, linearised, self.training, self.peaks, self.rng), True
         self._confirmed = True  # Whether each of the emulator's latest peaks has been climbed from.
         self._learnt_summits: set[Summit] = set()
         self._emulated: tuple[Setup, BoundProblem] | None = None
 
     def _ask(self, points: Matrix) -> Vector:
-        logps, simulations = self.oracle(points)
+        logps, simulations = self.simulate(points)
         self.training.add(points, logps, simulations)
         return logps
 
@@ -222,7 +222,7 @@ class Learner:
             return False
         posterior = self._walked(chain, problem, _SHAPE_DRAWS, 1)
         points = far_points(self.real, heavy[0], posterior, self._prior_points())
-        return sees_far(self.training, self.oracle, heavy[0], points)
+        return sees_far(self.training, self.simulate, heavy[0], points)
 
     def _search(self) -> None:
         """Where the emulator sees far, a budget that cannot afford several climbs spends them only on leads."""
@@ -311,7 +311,7 @@ class Learner:
         if self.budget <= _PRECIOUS and not self.settings.transitions:
             chain.plan = replace(chain.plan, transitions=3 * chain.plan.transitions)
         starts = self._walked(chain, problem, 8, 4)
-        logps = self.oracle(starts)[0]
+        logps = self.simulate(starts)[0]
         errors = logps - problem(starts)
         # A start is no draw of the real posterior if the emulator is far more hopeful there than at these.
         at_the_peak = [x.logp - problem(x.position[None])[0] for x in self.peaks.heavy[:1]]

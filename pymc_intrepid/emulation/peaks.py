@@ -14,7 +14,7 @@ from pymc_intrepid.emulation.linearisation import Linearisation
 from pymc_intrepid.sampler.options import OPTIONS
 
 # The log densities at some positions, and the simulations that each call made.
-Oracle = Callable[[Matrix], tuple[Vector, list[Sequence[Any]]]]
+Simulate = Callable[[Matrix], tuple[Vector, list[Sequence[Any]]]]
 
 # Climbs whose calls are asked for together. It does not follow the workers, or the draws would.
 _TOGETHER = 4
@@ -28,8 +28,8 @@ _MISSED_MASS = 0.1
 class Peaks:
     """`summits` are distinct, and `visits` counts the climbs that ended at each."""
 
-    def __init__(self, real: Problem, linearised: Linearisation, oracle: Oracle, budget: int) -> None:
-        self._real, self._linearised, self._oracle, self._budget = real, linearised, oracle, budget
+    def __init__(self, real: Problem, linearised: Linearisation, simulate: Simulate, budget: int) -> None:
+        self._real, self._linearised, self._simulate, self._budget = real, linearised, simulate, budget
         self.summits, self.visits = list[Summit](), list[int]()
         self.calls = self.climbs = self._arrived = self._stalled = 0
         self._met_a_jump = False
@@ -102,7 +102,7 @@ class Peaks:
             if not asking or sum(map(len, asking.values())) > self._left(race * _RESERVE):
                 break
             before = self._real.calls
-            logps, runs = self._oracle(np.vstack(list(asking.values())))
+            logps, runs = self._simulate(np.vstack(list(asking.values())))
             self.calls += max(self._real.calls - before, 1)
             first = 0
             for climb, points in list(asking.items()):

@@ -4,20 +4,21 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from pymc_intrepid.base.arrays import Vector
-from pymc_intrepid.core.evaluator import Evaluator
 from pymc_intrepid.execution.batching import Batcher, takes_batches
 from pymc_intrepid.execution.interception import Results, call_compiled, listen, relayed
-from pymc_intrepid.model.binding import Binding
 from pymc_intrepid.model.black_box import BlackBox, BoxNames
 from pymc_intrepid.model.program import LIKELIHOOD as T
 from pymc_intrepid.storage.records import GRADIENT, NO_GRADIENT, Call, Question, Simulation
 
 _LARGE = 64
+# By how much another processor may round a position differently, and the last bits of a float that hold this.
+_ROUNDING, _FINE_BITS = 1e-11, 29
 # Microseconds, by the model's estimate, from which a call costs far more than recording it.
 _COSTLY = 300.0
 
@@ -34,7 +35,7 @@ def has_failed(value: float, simulations: Sequence[Simulation]) -> bool:
 
 
 class Simulations:
-    """Collects the runs of black boxes."""
+    """This collects the runs of black boxes that one call makes."""
 
     def __init__(self, names: BoxNames) -> None:
         self._names, self._runs = names, list[Simulation]()
@@ -55,16 +56,35 @@ class Simulations:
         return runs
 
 
-class Payer:
-    """Makes real calls of an evaluator's compiled code, and gives a record of each."""
+class Interceptor:
+    """An interceptor stands between an evaluator and its compiled code, and can `make` real calls of that code.
 
-    def __init__(self, evaluator: Evaluator, binding: Binding, *, with_simulations: bool) -> None:
-        graphs = [x.log_density for x in binding.code if x.role == T and with_simulations]
-        self._target, self._simulations = evaluator.target, Simulations(BoxNames(graphs))
+    Its `evaluator` is a copy whose calls are put to `answer`, or else simply made. That is valid while this lives.
+    """
+
+    def __init__(
+        self,
+        evaluator: Any,
+        function: str,
+        answer: Callable[[Question], Call] | None = None,
+        *,
+        simulations: bool = True,
+    ) -> None:
+        binding, self._target, self._function = evaluator.binding, evaluator.target, function
+        graphs = [x.log_density for x in binding.code if x.role == T and simulations and binding.boxes]
+        self._simulations = Simulations(BoxNames(graphs))
         self._batcher = Batcher(binding) if takes_batches(binding) else None
-        self._alive = binding, listen(binding, self._simulations.add) if with_simulations else []
+        self._listeners = listen(binding, self._simulations.add) if simulations else []
+        self.answer = answer or self.make
+        self.evaluator = replace(evaluator, target=relayed(evaluator.target, self))
 
-    def __call__(self, question: Question) -> Call:
+    def __call__(self, gradient: Vector | None) -> float:
+        call = self.answer((self._function if gradient is None else GRADIENT, self._target.point.tobytes()))
+        if gradient is not None:
+            gradient[:] = call.gradient
+        return call.value
+
+    def make(self, question: Question) -> Call:
         target, function, position = self._target, question[0], np.frombuffer(question[1])
         target.point[:] = position
         self._simulations.taken()  # Of an evaluation that was set aside.
@@ -74,46 +94,47 @@ class Payer:
         simulations = self._simulations.taken()
         return Call(function, position, value, has_failed(value, simulations), gradient, simulations)
 
-    def batch(self, questions: Sequence[Question]) -> list[Call]:
-        """For a model that `takes_batches`."""
+    def make_together(self, questions: Sequence[Question]) -> list[Call]:
+        """Make these calls with one run of each box, in a model that `takes_batches`."""
         assert self._batcher is not None
-        return self._batcher.run([partial(self, question) for question in questions])
-
-
-class Relay:
-    """`evaluator` is a copy whose calls are put to `answer`, and is valid while this lives."""
-
-    def __init__(self, evaluator: Any, function: str, answer: Callable[[Question], Call]) -> None:
-        self._function, self._point, self.answer = function, evaluator.target.point, answer
-        self.evaluator = replace(evaluator, target=relayed(evaluator.target, self))
-
-    def __call__(self, gradient: Vector | None) -> float:
-        call = self.answer((self._function if gradient is None else GRADIENT, self._point.tobytes()))
-        if gradient is not None:
-            gradient[:] = call.gradient
-        return call.value
+        return self._batcher.run([partial(self.make, question) for question in questions])
 
 
 class Answers:
-    """Calls that have been paid for. Each answers its question once, so counts are the same with and without them."""
+    """These calls have been paid for. Each answers once, so counts are the same with and without them.
+
+    Another processor rounds differently, so a call also answers for a position that differs in its last digits.
+    """
 
     def __init__(self, calls: Iterable[Call] = ()) -> None:
         self._calls: dict[Question, list[Call]] = {}
         self.count = 0
         self.add(calls)
 
+    def __copy__(self) -> "Answers":
+        return Answers(call for calls in self._calls.values() for call in calls)
+
     def add(self, calls: Iterable[Call]) -> None:
         for call in calls:
-            self._calls.setdefault(call.question, []).append(call)
+            self._calls.setdefault(_coarse(call.question), []).append(call)
             self.count += 1
 
-    def clear(self) -> None:
-        self._calls, self.count = {}, 0
-
     def take(self, question: Question) -> Call | None:
-        if (calls := self._calls.get(question)) is None:
+        if not self.count or not (calls := self._calls.get(key := _coarse(question))):
+            return None
+        exact = (k for k, call in enumerate(calls) if call.question == question)
+        position = np.frombuffer(question[1])
+        close = (
+            k for k, call in enumerate(calls) if np.allclose(call.position, position, _ROUNDING, _ROUNDING)
+        )
+        if (index := next(chain(exact, close), None)) is None:
             return None
         if len(calls) == 1:
-            del self._calls[question]
+            del self._calls[key]
         self.count -= 1
-        return calls.pop(0)
+        return calls.pop(index)
+
+
+def _coarse(question: Question) -> Question:
+    # The shift keeps zero and its neighbours together.
+    return question[0], ((np.frombuffer(question[1]) + np.pi).view(np.int64) >> _FINE_BITS).tobytes()

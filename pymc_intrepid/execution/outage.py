@@ -6,9 +6,8 @@ from typing import Any
 
 from pymc.exceptions import SamplingError
 
-from pymc_intrepid.execution.dispatch import ask_afresh
+from pymc_intrepid.execution.tasks import ask_afresh
 from pymc_intrepid.execution.workers import Workers
-from pymc_intrepid.storage.call_log import CallLog
 from pymc_intrepid.storage.records import DETERMINISTICS, Call, Question
 
 # So many failures in a row are looked into. Each false alarm makes it four times as many.
@@ -17,7 +16,10 @@ _MOST_RETRIED = 4
 
 
 class OutageWatch:
-    """`alarms` counts the false ones. Its checks raise if the solver is or was down, and else return their calls."""
+    """This watches calls for streaks of failures. `alarms` counts those that proved to be no outage.
+
+    Its checks raise if the solver is or was down, and else return how many calls they took.
+    """
 
     def __init__(self, workers: Workers, alarms: int) -> None:
         self._workers, self.alarms = workers, alarms
@@ -62,10 +64,10 @@ class OutageWatch:
         return len(found)
 
 
-def sound_calls(log: CallLog, history: dict[int, Call], workers: Workers, least_streak: int) -> list[Call]:
-    """The calls of `history` that may stand as answers. Failures that may have been passing ones are retracted.
+def passing_failures(history: dict[int, Call], workers: Workers, least_streak: int) -> list[int]:
+    """The numbers of the logged calls that may have failed only for the time being.
 
-    Those at its end always are. So are all streaks of `least_streak`, if one of a few that are tried again succeeds.
+    Those at the end always may. So may all streaks of `least_streak`, if one of a few that are tried again succeeds.
     """
     runs = [(failed, list(run)) for failed, run in groupby(history, lambda number: history[number].failed)]
     retracted = runs.pop()[1] if runs and runs[-1][0] else []
@@ -73,5 +75,4 @@ def sound_calls(log: CallLog, history: dict[int, Call], workers: Workers, least_
     tried = doubted[:: -max(1, -(-len(doubted) // _MOST_RETRIED))]
     if not all(call.failed for call in ask_afresh(workers, [history[number].question for number in tried])):
         retracted += doubted
-    log.retract(retracted)
-    return [history[number] for number in sorted(history.keys() - retracted)]
+    return retracted

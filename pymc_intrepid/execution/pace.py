@@ -1,8 +1,7 @@
 """How long tasks work between their reports, and when a run is saved. No result depends on either."""
 
 import time
-
-from pymc_intrepid.execution.dispatch import Turn
+from dataclasses import dataclass
 
 # A kill loses the turns under way and those not yet saved. Each of the two is held to these.
 _MOST_SECONDS = 20.0
@@ -11,8 +10,19 @@ _MOST_SHARE = 0.04
 _LEAST_SECONDS = 2.0
 
 
+@dataclass(frozen=True)
+class Turn:
+    """A turn is how long a task may work before it reports back."""
+
+    seconds: float
+    calls: int
+
+
 class Pace:
-    """`seconds` have been spent before, and `least_calls` are too few to be worth a save."""
+    """A run's pace sets its turns and its saves.
+
+    `seconds` have been spent before, and `least_calls` are too few to be worth a save.
+    """
 
     def __init__(self, least_calls: float, seconds: float = 0.0) -> None:
         self._least_calls, self._began = least_calls, time.monotonic() - seconds

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix, Vector
-from pymc_intrepid.execution.dispatch import Source
+from pymc_intrepid.execution.tasks import Source
 from pymc_intrepid.execution.workers import Workers
 from pymc_intrepid.storage.checkpoint import Checkpoint, refusal
 

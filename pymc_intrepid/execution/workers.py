@@ -155,8 +155,8 @@ class Workers:
         self._inboxes: dict[threading.Thread, _Inbox] = defaultdict(_Inbox)
         self._relay: _Done | None = None  # See `together`.
         # Of the caller's threads only the one that holds this runs, and it lets go only to wait for a result.
-        self._baton, self._stopping = threading.Lock(), False
-        self._baton.acquire()
+        self._caller_lock, self._stopping = threading.Lock(), False
+        self._caller_lock.acquire()
 
     def __enter__(self) -> Self:
         _OWN[self._token] = self._context
@@ -244,11 +244,11 @@ class Workers:
 
     @contextmanager
     def _letting_others_run(self) -> Iterator[None]:
-        self._baton.release()
+        self._caller_lock.release()
         try:
             yield
         finally:
-            self._baton.acquire()
+            self._caller_lock.acquire()
 
     def _collect(self) -> None:
         if self._stopping:
@@ -296,8 +296,8 @@ class Workers:
             return [work() for work in works]
         self.map(id, [()])  # A pool forks at its first task, and should do so before there are threads.
 
-        def holding_the_baton(work: Callable[[], Any]) -> Any:
-            with self._baton:
+        def in_turn(work: Callable[[], Any]) -> Any:
+            with self._caller_lock:
                 return work()
 
         relay: _Done = queue.SimpleQueue()
@@ -308,7 +308,7 @@ class Workers:
         ):
             self._relay = relay
             try:
-                futures = [threads.submit(holding_the_baton, work) for work in works]
+                futures = [threads.submit(in_turn, work) for work in works]
                 for future in futures:
                     future.add_done_callback(relay.put)
                 unfinished = set(futures)
@@ -323,7 +323,7 @@ class Workers:
                         self._running[arrived].inbox.done.put(arrived)
                 return [future.result() for future in futures]
             except BaseException:
-                with self._baton:  # No task is being submitted, and none will be.
+                with self._caller_lock:  # No task is being submitted, and none will be.
                     self._stop()
                 raise
             finally:

@@ -17,10 +17,10 @@ from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.core.evaluator import OutOfCallsError
-from pymc_intrepid.emulation.learning import Oracle
 from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import Surrogate
 from pymc_intrepid.emulation.training import MOST_RUNS, Training, spread_out
+from pymc_intrepid.execution.ledger import simulate
 from pymc_intrepid.kernels.atlas import Atlas, mixture_draws
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.reliability.design_points import DesignPoints, distances_to_planes, widened_points
@@ -106,13 +106,12 @@ class EmulatedSchedule:
         self,
         system: System,
         density: Density,
-        oracle: Oracle,
         target: float,
         least_batch: int,
         inherited: int,
         rng: np.random.Generator,
     ) -> None:
-        self.system, self.oracle, self.target, self.rng = system, oracle, target, rng
+        self.system, self.target, self.rng = system, target, rng
         self.dimension, self.least_batch = system.inputs.dimension, least_batch
         self.calls = min(int(_LEARNING_SHARE * system.left), MOST_RUNS, 80 * (self.dimension + 2))
         self.training, self.asked = Training(density, self.calls), np.empty((0, self.dimension))
@@ -123,7 +122,7 @@ class EmulatedSchedule:
 
     def _margins(self, points: Matrix) -> tuple[Matrix, Vector, list]:
         positions = self.system.inputs.space.positions(points)[0]
-        margins, simulations = self.oracle(positions)
+        margins, simulations = simulate(self.system.margin, positions)
         self.called = np.vstack([self.called[0], points]), np.append(self.called[1], margins)
         self.system.report(self.system)
         return positions, margins, simulations

@@ -13,7 +13,6 @@ from pymc_intrepid.emulation.regression import MOST_FEATURES, NotEmulableError
 from pymc_intrepid.emulation.surrogate import require_emulable
 from pymc_intrepid.execution.batching import takes_batches
 from pymc_intrepid.execution.calls import is_costly
-from pymc_intrepid.execution.oracle import Oracle
 from pymc_intrepid.execution.progress import Bar
 from pymc_intrepid.execution.workers import Workers, require_one_way
 from pymc_intrepid.model.density import Density
@@ -143,7 +142,7 @@ def failure_probability(
             "inverse square. Pass a value such as 0.01; `max_calls` caps what it may cost."
         )
     require_proper_continuous_inputs(model)
-    source, density = MarginSource(margin_density(model, margin), checkpoint is not None), Density(model)
+    source, density = MarginSource(margin_density(model, margin)), Density(model)
     require_one_way(cores := optional_count("cores", cores), executor, mp_ctx)
     obstacle = _obstacle_to_emulating(source.density, density) if emulate else "`emulate` is off"
     limit = _call_limit(max_calls, density, source.density, obstacle)
@@ -159,8 +158,8 @@ def failure_probability(
         Bar(bool(progressbar)) as bar,
     ):
         log = MarginLog(source, store, workers, seed, chosen=random_seed is not None, emulate=emulate)
-        oracle = log.oracle() if emulate and (log.run.emulating or limit < _FEWEST_CALLS) else None
-        evaluator, seed, mechanisms = oracle.evaluator if oracle else log.margin(), log.run.seed, None
+        emulate = emulate and (log.run.emulating or limit < _FEWEST_CALLS)
+        evaluator, seed, mechanisms = log.margin(), log.run.seed, None
 
         def report(system: System) -> None:
             bar.show(system.stage, system.calls, system.expected_calls or max_calls, system.estimate)
@@ -181,7 +180,7 @@ def failure_probability(
                 inputs = Inputs(density, seed, budget, counted, recentre=not log.inherited)
                 system = System(inputs, evaluator, report)
                 estimate, mechanisms = _analyse(
-                    system, source, oracle, target, log.inherited, np.random.default_rng([seed, 1])
+                    system, source, emulate, target, log.inherited, np.random.default_rng([seed, 1])
                 )
                 bar.show("Done", system.calls, system.calls, f"{estimate.probability:.3g}")
                 messages = _warnings(estimate, mechanisms, system, target)
@@ -243,15 +242,15 @@ def _obstacle_to_emulating(margin: Density, inputs: Density) -> str:
 def _estimate(
     system: System,
     source: MarginSource,
-    oracle: Oracle | None,
+    emulate: bool,
     target: float,
     inherited: int,
     rng: np.random.Generator,
 ) -> tuple[Estimate, System]:
     """With the system on which to tell the failure modes apart."""
-    if oracle is not None:
-        batch = _VECTORIZED_BATCH if takes_batches(oracle.evaluator.binding) else _BATCH
-        schedule = EmulatedSchedule(system, source.density, oracle, target, batch, inherited, rng)
+    if emulate:
+        batch = _VECTORIZED_BATCH if takes_batches(system.margin.binding) else _BATCH
+        schedule = EmulatedSchedule(system, source.density, target, batch, inherited, rng)
         try:
             return schedule.run(lambda: system.left >= _FEWEST_CALLS), schedule.emulated
         except NotEmulableError as reason:
@@ -269,13 +268,13 @@ def _estimate(
 def _analyse(
     system: System,
     source: MarginSource,
-    oracle: Oracle | None,
+    emulate: bool,
     target: float,
     inherited: int,
     rng: np.random.Generator,
 ) -> tuple[Estimate, Mechanisms | None]:
     try:
-        estimate, system = _estimate(system, source, oracle, target, inherited, rng)
+        estimate, system = _estimate(system, source, emulate, target, inherited, rng)
     except UndefinedMarginError as error:
         place = described_position(system.inputs.density, error.position, {})
         raise ValueError(
@@ -288,7 +287,7 @@ def _analyse(
     require_no_neck(system.inputs, estimate.populations[0].positions, failures.points, failures.masses)
     system.stage = "Failure modes"
     calls = _CALLS_FOR_MODES + 40 * int(estimate.design.relevant.sum())
-    if oracle is None and _is_cheap(system.inputs.density, source.density):
+    if not emulate and _is_cheap(system.inputs.density, source.density):
         calls = max(calls, min(system.left // 3, 10 * _CALLS_FOR_MODES))
     return estimate, find_mechanisms(
         system, estimate.failures, estimate.design, calls * system.point_price, rng

@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_intrepid.execution.calls import is_costly
 from pymc_intrepid.kernels.jit import entry_point
 from pymc_intrepid.kernels.target import address_of
 from pymc_intrepid.model import terms
@@ -58,20 +57,10 @@ def _no_prior(position: Any, data: Any, out: Any) -> float:
 
 @dataclass(frozen=True)
 class MarginSource:
-    """What each worker is sent. `saved` says whether the run has a checkpoint."""
+    """This is what each worker is sent: the model with the margin in T's place."""
 
     density: Density
-    saved: bool = False
     function = MARGIN
-
-    @property
-    def logged(self) -> bool:
-        return self.saved and is_costly(self.density)
-
-    @property
-    def with_simulations(self) -> bool:
-        """An emulator needs them too."""
-        return self.density.black_box
 
     def evaluator(self, seed: int = 0) -> BoundEvaluator:
         """It gives the margin by itself, with no prior added to round it."""

@@ -4,7 +4,6 @@ Given its seed, a run depends on nothing but the values that its calls return. S
 log answers for as far as it had come.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,9 +13,7 @@ from scipy.spatial.distance import cdist
 from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.execution.batching import takes_batches
 from pymc_intrepid.execution.calls import Answers, is_costly
-from pymc_intrepid.execution.dispatch import Dispatcher
-from pymc_intrepid.execution.oracle import ROUNDING, Oracle
-from pymc_intrepid.execution.outage import sound_calls
+from pymc_intrepid.execution.ledger import Ledger
 from pymc_intrepid.execution.pace import Pace
 from pymc_intrepid.execution.probes import far_apart, require_same_answers
 from pymc_intrepid.execution.workers import Workers
@@ -39,36 +36,12 @@ class FailureRun:
     emulating: bool
 
 
-class _UpToRounding(Answers):
-    """Another processor rounds differently, and so asks for the saved positions but for their last digits."""
-
-    def __init__(self, calls: list[Call]) -> None:
-        super().__init__(calls)
-        self._nearby: dict[Question, list[Call]] = {}
-        for call in calls:
-            self._nearby.setdefault(_coarse(call.question), []).append(call)
-
-    def take(self, question: Question) -> Call | None:
-        if call := super().take(question):
-            return call
-        for saved in self._nearby.get(_coarse(question), ()):
-            close = np.allclose(saved.position, np.frombuffer(question[1]), ROUNDING, ROUNDING)
-            if close and (call := super().take(saved.question)):
-                return call
-        return None
-
-
-def _coarse(question: Question) -> Question:
-    # The shift keeps zero and its neighbours together.
-    return question[0], (np.frombuffer(question[1]) + np.pi).astype(np.float32).tobytes()
-
-
-class _WithFormat1(_UpToRounding):
+class _WithFormat1(Answers):
     """Format 1 saved the margin's values under digests of their positions. Each joins the log when it is asked for."""
 
     def __init__(self, calls: list[Call], values: dict[int, float], log: call_log.CallLog) -> None:
         super().__init__(calls)
-        self._values, self._log, self.reused = values, log, set[Question]()
+        self._values, self._log, self.reused = values, log, list[Question]()
 
     def take(self, question: Question) -> Call | None:
         call = super().take(question)
@@ -77,7 +50,7 @@ class _WithFormat1(_UpToRounding):
             if value is not None:
                 call = Call(MARGIN, np.frombuffer(question[1]), value, failed=value == UNDEFINED)
                 self._log.add([call])
-                self.reused.add(question)
+                self.reused.append(question)
         return call
 
 
@@ -98,9 +71,16 @@ class MarginLog:
         emulate: bool,
     ) -> None:
         self._source, self._checkpoint, self._workers = source, checkpoint, workers
-        self._log = call_log.CallLog(checkpoint)
+        self.ledger = Ledger(
+            source,
+            checkpoint,
+            workers,
+            record=self._record,
+            turn=lambda: self._pace.turn(len(self._log)),
+            emulating=emulate,
+        )
+        self._log = self.ledger.log
         self._pace = Pace(_FEWEST_TO_SAVE // 10 if emulate else _FEWEST_TO_SAVE)
-        self._paid = 0
         self.run = FailureRun(seed, np.empty((0, source.density.layout.size)), emulate)
         if checkpoint.saved is not None:
             with reporting_damage(checkpoint.folder):
@@ -123,13 +103,8 @@ class MarginLog:
             else set()
         )
         fresh = {key: value for key, value in self._old_values.items() if key not in taken}
-        self._known = _WithFormat1(self._sound(history), fresh, self._log)
-
-    def _sound(self, history: dict[int, Call]) -> list[Call]:
-        # One NaN can decide an estimate, so even a lone one is doubted. Workers can call only the margin.
-        margins = {number: call for number, call in history.items() if call.function == MARGIN}
-        others = [call for call in history.values() if call.function != MARGIN and not call.failed]
-        return sound_calls(self._log, margins, self._workers, least_streak=1) + others
+        # One NaN can decide an estimate, so even a lone one is doubted.
+        self.ledger.known = self._known = _WithFormat1(self.ledger.recall(least_streak=1), fresh, self._log)
 
     def _check_the_margin(self, calls: list[Call], old: Any) -> None:
         calls = [call for call in calls if not call.failed]
@@ -154,49 +129,21 @@ class MarginLog:
 
     def margin(self) -> Any:
         """The margin's evaluator. A cheap one is simply called here, and called again on resuming."""
-        margin, source = self._source.evaluator(0), self._source
-        plain = not is_costly(source.density) or (self._workers.local and not source.logged)
-        plain = plain and not takes_batches(margin.binding)
-        return margin if plain else self._dispatched(margin, self._workers, MARGIN, self._record)
-
-    def oracle(self) -> Oracle:
-        """Its evaluator is the margin's too."""
-
-        def connect(hear: Callable[[list[Call]], None]) -> Any:
-            def report(calls: list[Call]) -> None:
-                hear(calls)
-                self._record(calls)
-
-            return self._dispatched(self._source.evaluator(0), self._workers, MARGIN, report)
-
-        logged = {x.tobytes() for batch in self._log.batches() for x in batch.positions}
-        return Oracle(connect, self._log.calls_at(logged))
+        margin, ledger = self._source.evaluator(0), self.ledger
+        logged = is_costly(self._source.density) and (ledger.saved or not self._workers.local)
+        return (
+            ledger.evaluator(margin)
+            if logged or ledger.emulating or takes_batches(margin.binding)
+            else margin
+        )
 
     def likelihood(self, evaluator: Any) -> Any:
         """An evaluator of the inputs' costly density, whose calls are logged too, and made here."""
-        return (
-            self._dispatched(evaluator, Workers(None), LIKELIHOOD, self._record)
-            if self._source.saved
-            else evaluator
-        )
-
-    def _dispatched(
-        self, evaluator: Any, workers: Workers, function: str, report: Callable[[list[Call]], None]
-    ) -> Any:
-        return Dispatcher(
-            evaluator,
-            function,
-            workers,
-            known=self._known,
-            report=report,
-            turn=lambda: self._pace.turn(len(self._log)),
-            with_simulations=self._source.saved or self._source.with_simulations,
-        ).evaluator
+        return self.ledger.evaluator(evaluator, function=LIKELIHOOD) if self.ledger.saved else evaluator
 
     def _record(self, calls: list[Call]) -> None:
         self._log.add(calls)
-        self._paid += len(calls) * (calls[0].function == MARGIN)
-        if self._pace.save_is_due(self._paid, len(self._log)):
+        if self._pace.save_is_due(len(self._log), len(self._log)):
             self.save()
 
     def save(self, modes: Any = None) -> None:
@@ -205,15 +152,16 @@ class MarginLog:
             self._checkpoint.save(
                 {"run": self.run, call_log.SECTION: self._log.section(), _INHERITED: self.inherited}
             )
-        self._pace.note_save(self._paid)
+        self._pace.note_save(len(self._log))
 
     def note_on_format1(self) -> str:
         """What the migration has cost, if anything."""
-        if not (self._migrating and self._paid):
+        paid = len(self._log) - len(self._known.reused)
+        if not (self._migrating and paid):
             return ""
-        saved, reused = len(self._old_values), len(self._known.reused)
+        saved, reused = len(self._old_values), len(set(self._known.reused))
         return (
             f"The checkpoint in '{self._checkpoint.folder}' was written by an earlier version, which did not "
             f"save its calls' positions. This run reused {reused:,} of its {saved:,} values, and had to repeat "
-            f"{min(saved - reused, self._paid):,} calls. The old file is kept as {format1.KEPT_AS}."
+            f"{min(saved - reused, paid):,} calls. The old file is kept as {format1.KEPT_AS}."
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix, Vector
-from pymc_intrepid.core.evaluator import Evaluator
+from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.reliability.inputs import Inputs
 
 
@@ -18,7 +18,7 @@ class System:
     """
 
     inputs: Inputs
-    margin: Evaluator
+    margin: BoundEvaluator
     report: Callable[["System"], None] = lambda system: None
     stage: str = ""
     estimate: str = ""

@@ -8,14 +8,14 @@ from pymc.stats.convergence import SamplerWarning, WarningType, log_warning
 from pymc_intrepid.execution.progress import Bar
 from pymc_intrepid.runner.emulating import Sampler, learn
 from pymc_intrepid.runner.session import Session
-from pymc_intrepid.runner.state import Lane
+from pymc_intrepid.runner.state import ChainTrace
 from pymc_intrepid.runner.tasks import Goal, advance
 from pymc_intrepid.runner.tuning import check_the_simulator, warm_up
 from pymc_intrepid.sampler.chain import Chain
 
 
 def drive(session: Session, progressbar: bool) -> None:
-    session.run = replace(session.run, finished=all(map(session.done, session.lanes)))
+    session.run = replace(session.run, finished=all(map(session.done, session.traces)))
     session.save()  # A folder that cannot be written to should fail before anything is spent.
     with Bar(progressbar, session.calls) as session.bar:
         try:
@@ -45,9 +45,9 @@ def _announce(chain: Chain, logged: set[str]) -> None:
 def _emulate(session: Session) -> None:
     sampler, logged = None, set[str]()
     while True:
-        for lane in session.lanes:
-            _announce(lane.chain, logged)
-        if not (indices := [index for index, lane in enumerate(session.lanes) if not session.done(lane)]):
+        for trace in session.traces:
+            _announce(trace.chain, logged)
+        if not (indices := [index for index, trace in enumerate(session.traces) if not session.done(trace)]):
             return
         sampler = sampler or Sampler(session)
         sampler.advance(indices)
@@ -58,18 +58,18 @@ def _take_turns(session: Session) -> None:
     logged: set[str] = set()
 
     def begin(index: int) -> None:
-        chain, draws = lane = session.lanes[index]
+        chain, draws = trace = session.traces[index]
         _announce(chain, logged)
-        if not session.done(lane):
+        if not session.done(trace):
             values = {name: column[-1] for name, column in draws.values.items() if len(column)}
-            goal = Goal(session.run, session.allowance, session.draws_left(lane), values)
-            session.workers.submit(index, advance, chain, goal, session.turn(lane))
+            goal = Goal(session.run, session.allowance, session.draws_left(trace), values)
+            session.workers.submit(index, advance, chain, goal, session.turn(trace))
 
-    for index in range(len(session.lanes)):
+    for index in range(len(session.traces)):
         begin(index)
     for index, (chain, draws, calls) in session.workers.finished():
         session.record(calls, index)
-        session.update({index: Lane(chain, session.lanes[index].draws + draws)})
+        session.update({index: ChainTrace(chain, session.traces[index].draws + draws)})
         begin(index)
         session.report()
 
@@ -85,12 +85,12 @@ def _save_despite(session: Session, error: BaseException) -> None:
 
 def _settle(session: Session) -> None:
     """Equal budgets buy unequal numbers of draws. Thinning keeps the worth that cutting would lose."""
-    start, end = session.run.settled, min(len(lane.draws) for lane in session.lanes)
+    start, end = session.run.settled, min(len(trace.draws) for trace in session.traces)
     thin = math.isinf(session.wanted) and end > start
     session.update(
         {
-            index: Lane(chain, draws[:start] + draws[start:].thinned(end - start) if thin else draws)
-            for index, (chain, draws) in enumerate(session.lanes)
+            index: ChainTrace(chain, draws[:start] + draws[start:].thinned(end - start) if thin else draws)
+            for index, (chain, draws) in enumerate(session.traces)
         }
     )
     session.run = replace(session.run, finished=True, settled=end)

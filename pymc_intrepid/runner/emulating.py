@@ -2,10 +2,9 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -17,21 +16,19 @@ from pymc_intrepid.emulation.learning import Learner, Learnt, emulated_setup
 from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import Surrogate
 from pymc_intrepid.execution.calls import Answers
-from pymc_intrepid.execution.dispatch import Dispatcher, UnpaidCallError
-from pymc_intrepid.execution.oracle import Oracle
-from pymc_intrepid.execution.outage import LONG_STREAK, sound_calls
+from pymc_intrepid.execution.ledger import simulate
 from pymc_intrepid.execution.outputs import Recorder
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.layout import Values
 from pymc_intrepid.runner import budget
 from pymc_intrepid.runner.session import Session
-from pymc_intrepid.runner.state import Draws, Lane
-from pymc_intrepid.runner.tuning import charged, hinted, new_chain, start_again
+from pymc_intrepid.runner.state import ChainTrace, Draws
+from pymc_intrepid.runner.tuning import charged, hinted, new_chain, resume, settle_calls
 from pymc_intrepid.sampler.chain import STATS, Chain
 from pymc_intrepid.sampler.mixing import modes_at
 from pymc_intrepid.sampler.naming import Scene
 from pymc_intrepid.sampler.options import OPTIONS
-from pymc_intrepid.storage.records import LIKELIHOOD, Call, Simulation
+from pymc_intrepid.storage.records import Simulation
 
 _log = logging.getLogger("pymc")
 
@@ -42,48 +39,22 @@ _MOST_HINTS = 8
 _FAILURES_AT_AN_OUTAGE = 2
 
 
-def _unfinished_calls(session: Session) -> list[Call]:
-    """Those that were paid for after the last state that was saved."""
-    history = session.log.history(session.warmup.first_call) if session.job.logged else {}
-    return sound_calls(session.log, history, session.workers, LONG_STREAK)
-
-
-def _oracle(session: Session, known: Answers, paid: list[Call], *, replay_only: bool = False) -> Oracle:
-    def connect(hear: Callable[[list[Call]], None]) -> Any:
-        def report(calls: list[Call]) -> None:
-            hear(calls)
-            session.record_warm_up(calls)
-
-        return Dispatcher(
-            session.job.evaluator(0),
-            LIKELIHOOD,
-            session.workers,
-            known=known,
-            report=report,
-            turn=session.turn,
-            with_simulations=True,
-            replay_only=replay_only,
-        ).evaluator
-
-    positions = {call.position.tobytes() for call in paid}
-    return Oracle(connect, (x for x in session.log.calls_at(positions) if not x.failed) if paid else ())
-
-
-def _learner(session: Session, oracle: Oracle) -> Learner:
-    setup, calls = session.job.setup, session.warmup.budget
+def _learner(session: Session) -> Learner:
+    setup, calls, seed = session.job.setup, session.warmup.budget, session.run.seeds[0]
     assert calls is not None
-    real = replace(oracle.evaluator, target=oracle.evaluator.target._replace(gradient=0))
+    real = session.ledger.evaluator(session.job.evaluator(0))
+    real = replace(real, target=real.target._replace(gradient=0))
     return Learner(
-        setup.density, setup.settings, real, oracle, setup.effort(calls), calls, session.run.seeds[0]
+        setup.density, setup.settings, real, partial(simulate, real), setup.effort(calls), calls, seed
     )
 
 
 def _learnt(session: Session, learner: Learner, say: Callable[[str], None]) -> Learnt | None:
     """None if the emulator was given up before any climb, so that the usual warm-up must begin afresh."""
-    fewest = budget.fewest_to_search(len(session.lanes), learner.real.dimension) // 2
+    fewest = budget.fewest_to_search(len(session.traces), learner.real.dimension) // 2
     with learner.real.explaining_errors():  # type: ignore[attr-defined]
         try:
-            return learner.learn(session.lanes[0].chain.position, fewest=fewest)
+            return learner.learn(session.traces[0].chain.position, fewest=fewest)
         except NotEmulableError as reason:
             say(f"Sampling goes on without an emulator, because {reason}.")
         if not learner.peaks.summits:
@@ -97,34 +68,22 @@ def _learnt(session: Session, learner: Learner, say: Callable[[str], None]) -> L
 
 def learn(session: Session) -> None:
     """Afterwards the chains are tuned, or else the run has given up on emulating."""
-    if paid := _unfinished_calls(session):
-        unasked = Answers(paid)
-        with suppress(UnpaidCallError):
-            _learnt(session, _learner(session, _oracle(session, unasked, paid, replay_only=True)), _log.debug)
-        if unasked.count:
-            start_again(session, paid)
-            session.warmup = replace(session.warmup, emulating=False)
-            return
-    oracle = _oracle(session, Answers(paid), paid)
-    learner = _learner(session, oracle)
+    if not resume(session, [lambda: _learnt(session, _learner(session), _log.debug)]):
+        session.warmup = replace(session.warmup, emulating=False)
+        return
+    learner = _learner(session)
     learnt = _learnt(session, learner, _log.info)
     session.rule_out_an_outage()
-    if learnt is None:
-        _give_up(session, learner, oracle.evaluator.calls)
+    if learnt is None:  # The best points so far seed the usual search.
+        inputs = hinted(session, learner.training.positions, learner.training.values, _MOST_HINTS)
+        settle_calls(session, learner.real.calls, replace(inputs, emulating=False))
     else:
-        _adopt(session, learnt, oracle.evaluator.calls)
+        _adopt(session, learnt, learner.real.calls)
     session.save()
 
 
-def _give_up(session: Session, learner: Learner, spent: int) -> None:
-    """The best points so far seed the usual search."""
-    inputs = hinted(session, learner.training.positions, learner.training.values, _MOST_HINTS)
-    inputs = replace(inputs, budget=learner.budget - spent, emulating=False)
-    session.update(charged(session, {k: lane.chain for k, lane in enumerate(session.lanes)}, spent), inputs)
-
-
 def _adopt(session: Session, learnt: Learnt, spent: int) -> None:
-    chains = {index: new_chain(session, index) for index in range(len(session.lanes))}
+    chains = {index: new_chain(session, index) for index in range(len(session.traces))}
     for index, chain in chains.items():
         chain.adopt(learnt.chain)
         if not learnt.emulators:
@@ -149,60 +108,60 @@ class Sampler:
         self.session, setup = session, session.job.setup
         surrogate = Surrogate(setup.density, session.warmup.emulators)
         self.problem: Problem = emulated_setup(surrogate, setup.settings).problem(None, 0)
-        paid = _unfinished_calls(session)
-        self.known = Answers(paid)
-        self.oracle = _oracle(session, self.known, paid)
+        session.ledger.recall(session.warmup.first_call)
+        self.real = session.ledger.evaluator(session.job.evaluator(0))
         outputs = session.job.outputs
         self.recorder = Recorder(outputs.costly, may_run=False) if outputs.costly_names else None
 
     def advance(self, indices: list[int]) -> None:
         session, proposals, rngs = self.session, list[Proposal](), list[np.random.Generator]()
-        for chain in (session.lanes[index].chain for index in indices):
+        for chain in (session.traces[index].chain for index in indices):
             assert chain.plan is not None
             rngs.append(np.random.default_rng(new_stream(chain.seed, _PATH, chain.draws)))
             count = min(_PATH, session.allowance - chain.calls - self._own_call(chain))
             proposals.append(propose(self.problem, chain.plan, chain.position, max(count, 1), rngs[-1]))
         asked = [
-            np.append(x.new, x.sources[x.own]) if self._own_call(session.lanes[k].chain) else x.new
+            np.append(x.new, x.sources[x.own]) if self._own_call(session.traces[k].chain) else x.new
             for k, x in zip(indices, proposals, strict=True)
         ]
         points = np.vstack(
             [proposal.points[places] for proposal, places in zip(proposals, asked, strict=True)]
         )
-        failures = self.oracle.evaluator.failures
-        with self.oracle.evaluator.explaining_errors():
-            logps, simulations = self.oracle(points)
-        nans, free = self.oracle.evaluator.failures - failures, self.problem.log_priors(points) == -np.inf
+        failures = self.real.failures
+        with self.real.explaining_errors():
+            logps, simulations = simulate(self.real, points)
+        nans, free = self.real.failures - failures, self.problem.log_priors(points) == -np.inf
         if nans and (logps[~free][-_FAILURES_AT_AN_OUTAGE:] == -np.inf).all():
             session.try_the_simulator()
-        lanes, first = {}, 0
+        traces, first = {}, 0
         for index, proposal, places, rng in zip(indices, proposals, asked, rngs, strict=True):
             rows = slice(first, first := first + places.size)
             answers = dict(
                 zip(places.tolist(), zip(logps[rows], simulations[rows], strict=True), strict=True)
             )
-            lanes[index] = self._lane(
-                session.lanes[index], proposal, answers, int((~free[rows]).sum()), bool(nans), rng
+            traces[index] = self._extended(
+                session.traces[index], proposal, answers, int((~free[rows]).sum()), bool(nans), rng
             )
-        if self.known.count:  # They were paid for on a machine that rounds differently.
-            session.run = replace(session.run, overhead=session.run.overhead + self.known.count)
-            self.known.clear()
-        session.update(lanes, replace(session.warmup, first_call=len(session.log)))
+        session.charge(
+            session.ledger.known.count
+        )  # Any that are left were made on a machine that rounds differently.
+        session.ledger.known = Answers()
+        session.update(traces, replace(session.warmup, first_call=len(session.log)))
 
     def _own_call(self, chain: Chain) -> bool:
         """The outputs at a chain's start are not kept."""
         return bool(self.recorder) and not chain.draws
 
-    def _lane(
+    def _extended(
         self,
-        lane: Lane,
+        trace: ChainTrace,
         proposal: Proposal,
         answers: dict[int, tuple[float, Sequence[Simulation]]],
         calls: int,
         nans: bool,
         rng: np.random.Generator,
-    ) -> Lane:
-        chain, sources = replace(lane.chain, diagnostics=deepcopy(lane.chain.diagnostics)), proposal.sources
+    ) -> ChainTrace:
+        chain, sources = replace(trace.chain, diagnostics=deepcopy(trace.chain.diagnostics)), proposal.sources
         logps = np.array([answers[source][0] if source in answers else chain.logp for source in sources])
         places, chain.calls = corrected(proposal, logps, rng), chain.calls + calls
         chain.nans += nans * int((logps[:-1] == -np.inf).sum())
@@ -211,20 +170,20 @@ class Sampler:
             chain, positions, logps[places], (logps - proposal.emulated)[places], calls, proposal
         )
         values = {
-            source: self._values(lane, proposal.points[source], answers.get(source))
+            source: self._values(trace, proposal.points[source], answers.get(source))
             for source in set(sources[places])
         }
         columns = {
             name: np.array([values[x][name] for x in sources[places]])
             for name in self.session.job.outputs.costly_names
         }
-        return Lane(chain, lane.draws + Draws(positions, stats, columns))
+        return ChainTrace(chain, trace.draws + Draws(positions, stats, columns))
 
     def _values(
-        self, lane: Lane, position: Vector, answer: tuple[float, Sequence[Simulation]] | None
+        self, trace: ChainTrace, position: Vector, answer: tuple[float, Sequence[Simulation]] | None
     ) -> Values:
         if self.recorder is None or answer is None:
-            return {name: column[-1] for name, column in lane.draws.values.items()}
+            return {name: column[-1] for name, column in trace.draws.values.items()}
         self.recorder.know(answer[1])
         return self.recorder.values_at(position)[0]
 

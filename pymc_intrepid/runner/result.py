@@ -15,7 +15,7 @@ from pymc_intrepid.execution.outputs import LOG_LIKELIHOOD, Outputs, Recorder, U
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.layout import Values
 from pymc_intrepid.runner.keywords import Keywords
-from pymc_intrepid.runner.state import Draws, Run
+from pymc_intrepid.runner.state import Draws, SamplingRun
 from pymc_intrepid.storage.call_log import CallLog
 from pymc_intrepid.storage.checkpoint import Checkpoint, CheckpointError, Folder, refusal, reporting_damage
 from pymc_intrepid.storage.encoding import from_tree
@@ -46,8 +46,8 @@ def with_late_outputs(outputs: Outputs, chains: list[Draws], store: Checkpoint) 
     wanted = {position.tobytes() for draws in chains for position in draws.positions}
     recorder, found = Recorder(outputs.late, may_run=False), dict[bytes, Values]()
     try:
-        for call in CallLog(store).calls_at(wanted):
-            if call.simulations and not call.failed:
+        for call in CallLog(store).calls(simulations=True):
+            if call.position.tobytes() in wanted and call.simulations and not call.failed:
                 recorder.know(call.simulations)
                 found[call.position.tobytes()] = recorder.values_at(call.position)[0]
         if wanted - found.keys():
@@ -66,7 +66,11 @@ def with_late_outputs(outputs: Outputs, chains: list[Draws], store: Checkpoint) 
 
 
 def inference_data(
-    outputs: Outputs, chains: Sequence[Draws], run: Run, keywords: Keywords, most_draws: int | None = None
+    outputs: Outputs,
+    chains: Sequence[Draws],
+    run: SamplingRun,
+    keywords: Keywords,
+    most_draws: int | None = None,
 ) -> Any:
     """The chains, cut to the shortest. It calls no black box."""
     model, length = outputs.model, min(len(draws) for draws in chains)
@@ -142,7 +146,7 @@ def read_draws(checkpoint: Folder, *, model: Any = None, idata_kwargs: Any = Non
     if (saved := store.read()) is None:
         raise CheckpointError(f"There is no checkpoint in '{checkpoint}'. Pass the folder given to `sample`.")
     with reporting_damage(checkpoint):
-        run, chains = from_tree(Run, saved["run"]), from_tree(list[Draws], saved["draws"])
+        run, chains = from_tree(SamplingRun, saved["run"]), from_tree(list[Draws], saved["draws"])
     if tuning := sum(not len(draws) for draws in chains):
         raise CheckpointError(
             f"The checkpoint in '{checkpoint}' has no draws yet: {tuning} of its {len(chains)} "

@@ -14,7 +14,7 @@ from pymc_intrepid.kernels.atlas import mixture_at
 from pymc_intrepid.model.audit import MismatchError
 from pymc_intrepid.runner.budget import chain_allowance
 from pymc_intrepid.runner.session import Session
-from pymc_intrepid.runner.state import Draws, Lane, Run, WarmupInputs, restored_chain
+from pymc_intrepid.runner.state import ChainTrace, Draws, SamplingRun, WarmupInputs, restored_chain
 from pymc_intrepid.runner.tasks import Job
 from pymc_intrepid.runner.tuning import logged_densities
 from pymc_intrepid.sampler.chain import Chain
@@ -49,14 +49,14 @@ def resumed(
     saved, folder, setup = checkpoint.saved, checkpoint.folder, job.setup
     assert saved is not None
     with reporting_damage(folder):
-        run = from_tree(Run, saved["run"])
+        run = from_tree(SamplingRun, saved["run"])
         warmup = from_tree(WarmupInputs, {"emulating": False, "emulators": []} | saved["warmup"])
         start = setup.density.initial_point
         chains = [
             restored_chain(setup.new_chain(start, seed, warmup.budget, warmup.call_time), tree)
             for seed, tree in zip(run.seeds, saved["chains"], strict=True)
         ]
-        lanes = list(map(Lane, chains, from_tree(list[Draws], saved["draws"])))
+        traces = list(map(ChainTrace, chains, from_tree(list[Draws], saved["draws"])))
     if seeds is not None and seeds != run.seeds:
         remedy = "Pass the same one, or None, to resume it. Or choose another folder to start afresh."
         raise refusal(folder, "is of a run with another `random_seed`", remedy)
@@ -69,7 +69,7 @@ def resumed(
             remedy = f"Pass `max_calls={run.max_calls}` to resume it, or look at it with `read_draws`."
             raise refusal(folder, cause, remedy)
     _audit(job, chains)
-    session = Session(job, checkpoint, workers, replace(run, max_calls=max_calls), warmup, lanes, draws)
+    session = Session(job, checkpoint, workers, replace(run, max_calls=max_calls), warmup, traces, draws)
     _check_the_model(session)
     _log.info(f"Resuming the run in '{folder}'.")
     if format1.SECTION in saved and session.untuned:
@@ -98,7 +98,7 @@ def _check_the_model(session: Session) -> None:
     single = any(dtype.itemsize < 8 for dtype in session.job.outputs.layout.dtypes)
     require_same_answers(session.checkpoint, session.workers, positions, logps, single_precision=single)
     session.outages.answered = LIKELIHOOD, positions[0].tobytes()
-    session.run = replace(run, overhead=run.overhead + run.finished * len(positions))
+    session.charge(run.finished * len(positions))
 
 
 def _probes(session: Session) -> tuple[Matrix, Vector]:
@@ -107,8 +107,8 @@ def _probes(session: Session) -> tuple[Matrix, Vector]:
     parts = [
         logged_densities(session.job, logged),
         (session.warmup.hints, session.warmup.hint_logps),
-        *((draws.positions, draws.stats["intrepid_logp"]) for _, draws in session.lanes if len(draws)),
-        *((chain.position[None], [chain.logp]) for chain, _ in session.lanes),
+        *((draws.positions, draws.stats["intrepid_logp"]) for _, draws in session.traces if len(draws)),
+        *((chain.position[None], [chain.logp]) for chain, _ in session.traces),
     ]
     positions, logps = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(-logps, kind="stable")
@@ -118,7 +118,7 @@ def _probes(session: Session) -> tuple[Matrix, Vector]:
     chosen = (
         high_and_far_apart(positions, logps, _PROBES_OF_A_WARM_UP if session.untuned else 2) if unsure else []
     )
-    for chain, _ in session.lanes:
+    for chain, _ in session.traces:
         if chain.tuned and chain.plan is not None:
             modes = chain.plan.modes[mixture_at(chain.plan.atlas, positions)[1].argmax(axis=1)]
             highest = np.unique(modes, return_index=True)[1]

@@ -27,7 +27,7 @@ from pymc_intrepid.runner.result import KIND, inference_data, outputs_for, with_
 from pymc_intrepid.runner.resuming import resumed
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.starts import Initvals, starting_points
-from pymc_intrepid.runner.state import Draws, Lane, Run, WarmupInputs
+from pymc_intrepid.runner.state import ChainTrace, Draws, SamplingRun, WarmupInputs
 from pymc_intrepid.runner.tasks import Job
 from pymc_intrepid.sampler.diagnostics import SAVED_WARNINGS, first_of_each_kind
 from pymc_intrepid.step import IntrepidMetropolis
@@ -145,7 +145,7 @@ def sample(
                 drive(session, bool(progressbar) and not options.quiet)
             except KeyboardInterrupt:
                 # With no checkpoint to keep them, return the draws so far, as PyMC does.
-                if checkpoint is not None or not all(lane.draws for lane in session.lanes):
+                if checkpoint is not None or not all(trace.draws for trace in session.traces):
                     raise
                 _log.warning("Sampling was interrupted. These are the draws so far.")
         return session
@@ -156,12 +156,12 @@ def sample(
         setup.density.fall_back(mismatch)
         session = run(resume=False)
     session.checkpoint.saved = session.checkpoint.read() if outputs.late.names else None
-    all_draws = with_late_outputs(outputs, [lane.draws for lane in session.lanes], session.checkpoint)
+    all_draws = with_late_outputs(outputs, [trace.draws for trace in session.traces], session.checkpoint)
     length = min(map(len, all_draws))
     if session.run.finished and length < (draws or _USEFUL_DRAWS):
         _report_shortfall(length, draws, max_calls)
     idata = inference_data(job.outputs, all_draws, session.run, options, draws)
-    said = first_of_each_kind(lane.chain.diagnostics for lane in session.lanes)
+    said = first_of_each_kind(trace.chain.diagnostics for trace in session.traces)
     idata.sample_stats.attrs[SAVED_WARNINGS] = json.dumps(list(said.values()))
     if options.compute_convergence_checks:
         log_warnings(run_convergence_checks(idata, outputs.model))
@@ -238,7 +238,7 @@ def _new_run(
     max_calls: int | None,
     initvals: Initvals,
     emulating: bool,
-) -> tuple[Run, WarmupInputs, list[Lane]]:
+) -> tuple[SamplingRun, WarmupInputs, list[ChainTrace]]:
     dimension, published = setup.density.layout.size, setup.settings.scale is not None
     search, nowhere = not published and tune != 0, np.empty((0, dimension))
     budget.require_useful(max_calls, len(seeds), dimension, search, emulating)
@@ -246,10 +246,10 @@ def _new_run(
     allowance = budget.chain_allowance(max_calls, len(seeds), overhead)
     total = None if max_calls is None else allowance * len(seeds)
     return (
-        Run(seeds, max_calls, search, *budget.burn_in(tune, allowance, published), overhead),
+        SamplingRun(seeds, max_calls, search, *budget.burn_in(tune, allowance, published), overhead),
         WarmupInputs(total, nowhere, np.empty(0), emulating=emulating),
         [
-            Lane(setup.new_chain(x, seed, total), Draws(nowhere))
+            ChainTrace(setup.new_chain(x, seed, total), Draws(nowhere))
             for x, seed in zip(points, seeds, strict=True)
         ],
     )

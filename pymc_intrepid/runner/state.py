@@ -28,7 +28,7 @@ _START_FIELDS = {name: CHAIN_FIELDS[name] for name in ("position", "calls")}
 
 
 @dataclass(frozen=True)
-class Run:
+class SamplingRun:
     seeds: list[int]
     max_calls: int | None  # Of the latest call of `sample`.
     search: bool  # False for the published chain, and if `tune` is 0.
@@ -91,14 +91,14 @@ class Draws:
         return kept
 
 
-class Lane(NamedTuple):
+class ChainTrace(NamedTuple):
     """Only ever replaced whole, so that Ctrl-C cannot part a chain from its draws."""
 
     chain: Chain
     draws: Draws
 
 
-def chain_tree(chain: Chain, run: Run) -> dict[str, Any]:
+def chain_tree(chain: Chain, run: SamplingRun) -> dict[str, Any]:
     names = _START_FIELDS if run.search and chain.searching else CHAIN_FIELDS
     tree = {name: as_tree(getattr(chain, name)) for name in names}
     if tree.get("plan"):

@@ -8,30 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_intrepid.base.arrays import Vector
-from pymc_intrepid.execution.calls import Payer, Relay, has_failed, is_costly
-from pymc_intrepid.execution.dispatch import Turn
+from pymc_intrepid.execution.calls import Interceptor, has_failed, is_costly
 from pymc_intrepid.execution.interception import listen
 from pymc_intrepid.execution.outputs import Outputs, Recorder
+from pymc_intrepid.execution.pace import Turn
 from pymc_intrepid.execution.workers import run_has_ended
 from pymc_intrepid.model.setup import BoundProblem, Setup, measured_call_time
-from pymc_intrepid.runner.state import Columns, Draws, Run
+from pymc_intrepid.runner.state import Columns, Draws, SamplingRun
 from pymc_intrepid.sampler.chain import STATS, Chain
 from pymc_intrepid.storage.records import DETERMINISTICS, LIKELIHOOD, Call, Question
 
 
 @dataclass(frozen=True)
 class Job:
-    """What each worker is sent."""
+    """The job is what each worker is sent. `saved` says whether the run has a checkpoint."""
 
     setup: Setup
     outputs: Outputs
     saved: bool
     function = LIKELIHOOD
-
-    @property
-    def with_simulations(self) -> bool:
-        """An emulator needs them too."""
-        return self.logged or self.setup.density.black_box
 
     @property
     def logged(self) -> bool:
@@ -45,31 +40,30 @@ class Job:
 class Goal:
     """What is left for one chain to do."""
 
-    run: Run
+    run: SamplingRun
     allowance: int  # The chain's calls in all.
     draws: float  # Still wanted; may be infinite.
     values: Columns  # Of the costly outputs at its last draw.
 
 
-class Report(NamedTuple):
+class TurnResult(NamedTuple):
     chain: Chain
     draws: Draws
     calls: list[Call]  # For the log.
 
 
-class _Shift:
-    """One turn's problem, the calls that it makes, and its end."""
+class _ChainTurn:
+    """A chain's turn has a problem of its own, keeps the calls for the log, and knows when it is over."""
 
     def __init__(self, job: Job, seed: int, turn: Turn) -> None:
         self.problem, self.calls = job.evaluator(seed), list[Call]()
         if job.logged:
-            self._pay = Payer(self.problem, self.problem.binding, with_simulations=True)
-            self._relay = Relay(self.problem, LIKELIHOOD, self._answer)
-            self.problem = self._relay.evaluator
+            self._interceptor = Interceptor(self.problem, LIKELIHOOD, self._answer)
+            self.problem = self._interceptor.evaluator
         self._last_call, self._deadline = turn.calls, time.monotonic() + turn.seconds
 
     def _answer(self, question: Question) -> Call:
-        self.calls.append(self._pay(question))
+        self.calls.append(self._interceptor.make(question))
         return self.calls[-1]
 
     @property
@@ -80,31 +74,31 @@ class _Shift:
 def time_a_call(job: Job, position: Vector) -> tuple[float, int, list[Call]]:
     """The microseconds that a call is taken to need, the count of calls made, and those for the log."""
     job.evaluator(0)(np.empty((0, position.size)))  # Loading the code is no part of a call.
-    shift = _Shift(job, 0, Turn(0.0, 0))
-    with shift.problem.explaining_errors():
-        return measured_call_time(shift.problem, position), shift.problem.calls, shift.calls
+    work = _ChainTurn(job, 0, Turn(0.0, 0))
+    with work.problem.explaining_errors():
+        return measured_call_time(work.problem, position), work.problem.calls, work.calls
 
 
-def advance(job: Job, chain: Chain, goal: Goal, turn: Turn) -> Report:
+def advance(job: Job, chain: Chain, goal: Goal, turn: Turn) -> TurnResult:
     """Work on a chain until its turn is over or it is done. A warm-up that is left to it is made in one go."""
-    shift, draws = _Shift(job, chain.seed, turn), Draws(np.empty((0, chain.position.size)))
-    problem, run = shift.problem, goal.run
+    work, draws = _ChainTurn(job, chain.seed, turn), Draws(np.empty((0, chain.position.size)))
+    problem, run = work.problem, goal.run
     with problem.explaining_errors(), problem.limited_to(goal.allowance - chain.calls):
         while run.search and chain.searching:
             chain.tune(problem)
         chain.warmup = None
         while not chain.draws and chain.tuning_draws < run.burn_in_draws and chain.calls < run.burn_in_calls:
             chain.tuning_draw(problem)
-            if shift.over:
-                return Report(chain, draws, shift.calls)
+            if work.over:
+                return TurnResult(chain, draws, work.calls)
         if not chain.draws:
             problem.audit(chain)
-        draws = _draw(job, chain, goal, shift)
-    return Report(chain, draws, shift.calls)
+        draws = _draw(job, chain, goal, work)
+    return TurnResult(chain, draws, work.calls)
 
 
-def _draw(job: Job, chain: Chain, goal: Goal, shift: _Shift) -> Draws:
-    problem, reserve, values = shift.problem, job.outputs.most_calls, goal.values
+def _draw(job: Job, chain: Chain, goal: Goal, work: _ChainTurn) -> Draws:
+    problem, reserve, values = work.problem, job.outputs.most_calls, goal.values
     recorder = Recorder(job.outputs.costly) if job.outputs.costly_names else None
     _listeners = listen(problem.binding, recorder.hear) if recorder else []
     chain.planned_draws = None if math.isinf(goal.draws) else chain.draws + int(goal.draws)
@@ -124,13 +118,13 @@ def _draw(job: Job, chain: Chain, goal: Goal, shift: _Shift) -> Draws:
                 chain.calls += calls
                 stats["intrepid_calls"] += calls
                 if (runs := recorder.simulations.taken()) and job.saved:
-                    shift.calls.append(
+                    work.calls.append(
                         Call(DETERMINISTICS, positions[-1], 0.0, has_failed(0.0, runs), simulations=runs)
                     )
             recorder.know(())
         all_stats.append(stats)
         all_values.append(values)
-        if shift.over:
+        if work.over:
             break
     return Draws(
         np.reshape(positions, (-1, problem.dimension)),

@@ -4,7 +4,7 @@ Its latest part is a section of the checkpoint. When that has grown large it mov
 saving never rewrites much.
 """
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -63,20 +63,19 @@ class Batch:
         arrays = [x for table in self.simulations for x in (*table.inputs, *table.outputs)]
         return sum(x.nbytes for x in (self.positions, self.values, self.gradients, *arrays))
 
-    def calls(self) -> list[Call]:
-        """Without their simulations."""
+    def calls(self, *, simulations: bool) -> list[Call]:
         functions = {row: name for name, rows in self.functions.items() for row in rows.tolist()}
         gradients = dict(zip(self.functions.get(GRADIENT, ()), self.gradients, strict=True))
-        columns = zip(self.positions, self.values.tolist(), self.failed.tolist(), strict=True)
-        return [Call(functions[row], *x, gradients.get(row, NO_GRADIENT)) for row, x in enumerate(columns)]
-
-    def simulations_by_row(self) -> dict[int, list[Simulation]]:
-        found: dict[int, list[Simulation]] = {}
-        for table in self.simulations:
+        runs: dict[int, list[Simulation]] = {}
+        for table in self.simulations if simulations else ():
             for index, row in enumerate(table.rows.tolist()):
                 sides = ([x[index % len(x), ...] for x in side] for side in (table.inputs, table.outputs))
-                found.setdefault(row, []).append(Simulation(table.name, *sides))
-        return found
+                runs.setdefault(row, []).append(Simulation(table.name, *sides))
+        columns = zip(self.positions, self.values.tolist(), self.failed.tolist(), strict=True)
+        return [
+            Call(functions[row], *x, gradients.get(row, NO_GRADIENT), runs.get(row, ()))
+            for row, x in enumerate(columns)
+        ]
 
 
 def _table(rows: Any, runs: Any) -> SimulationTable:
@@ -94,6 +93,8 @@ def _stacked(column: Sequence[Any]) -> NDArray[Any]:
 
 @dataclass(eq=False)
 class LogSection:
+    """This is the part of the log that the checkpoint itself holds."""
+
     count: int = 0
     files: int = 0  # That hold the calls before these batches.
     batches: list[Batch] = field(default_factory=list)
@@ -102,7 +103,7 @@ class LogSection:
 
 
 class CallLog:
-    """Without a folder it only counts."""
+    """The log holds a run's costly calls, in order. Without a folder it only counts them."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._checkpoint, self._unsaved = checkpoint, list[Call]()
@@ -143,19 +144,16 @@ class CallLog:
             yield from batches
         yield from self._section.batches
 
-    def history(self, first: int = 0) -> dict[int, Call]:
-        """The calls from this number on that have not been retracted, by number."""
-        calls = [call for batch in self.batches() for call in batch.calls()] + self._unsaved
-        retracted = set(self._section.retracted.tolist())
-        return {number: calls[number] for number in range(first, len(calls)) if number not in retracted}
-
-    def calls_at(self, positions: Container[bytes]) -> Iterator[Call]:
-        """The saved calls at these positions, with their simulations."""
+    def calls(self, *, simulations: bool = False) -> Iterator[Call]:
+        """All the calls in order, read a file at a time."""
         for batch in self.batches():
-            rows = [row for row, position in enumerate(batch.positions) if position.tobytes() in positions]
-            if rows:
-                calls, simulations = batch.calls(), batch.simulations_by_row()
-                yield from (calls[row]._replace(simulations=simulations.get(row, ())) for row in rows)
+            yield from batch.calls(simulations=simulations)
+        yield from self._unsaved
+
+    def history(self, first: int = 0, *, simulations: bool = False) -> dict[int, Call]:
+        """The calls from this number on that have not been retracted, by number."""
+        retracted, calls = set(self._section.retracted.tolist()), self.calls(simulations=simulations)
+        return {k: call for k, call in enumerate(calls) if k >= first and k not in retracted}
 
 
 def _file_name(index: int) -> str:

@@ -12,7 +12,7 @@ from pymc_intrepid.emulation.learning import Learner
 from pymc_intrepid.emulation.linearisation import Linearisation
 from pymc_intrepid.emulation.peaks import Peaks
 from pymc_intrepid.emulation.regression import Regression
-from pymc_intrepid.execution.calls import Payer
+from pymc_intrepid.execution.calls import Interceptor
 from pymc_intrepid.storage.records import LIKELIHOOD
 
 QUIETLY = {"cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -24,14 +24,14 @@ def climbed(model, start):
     """The summit of one climb, and its calls."""
     setup = intrepid.IntrepidMetropolis(model=model)._setup
     real, calls = setup.problem(None, 0), []
-    pay = Payer(real, real.binding, with_simulations=True)
+    interceptor = Interceptor(real, LIKELIHOOD)
 
-    def oracle(points):
-        calls.extend(paid := [pay((LIKELIHOOD, point.tobytes())) for point in points])
+    def simulate(points):
+        calls.extend(paid := [interceptor.make((LIKELIHOOD, point.tobytes())) for point in points])
         logps = real.log_priors(points) + [-np.inf if call.failed else call.value for call in paid]
         return logps, [call.simulations for call in paid]
 
-    peaks = Peaks(real, Linearisation(setup.density), oracle, 1000)
+    peaks = Peaks(real, Linearisation(setup.density), simulate, 1000)
     assert peaks.confirm(np.array([start], float))
     return peaks.summits[0], len(calls)
 

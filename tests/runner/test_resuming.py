@@ -13,7 +13,7 @@ import pytest
 
 import pymc_intrepid as intrepid
 from pymc_intrepid import CheckpointError
-from pymc_intrepid.execution.dispatch import Turn
+from pymc_intrepid.execution.pace import Turn
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.storage import call_log
 from pymc_intrepid.storage.checkpoint import Checkpoint, read_sections

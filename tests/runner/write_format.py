@@ -17,7 +17,7 @@ import pymc as pm
 
 import pymc_intrepid as intrepid
 from pymc_intrepid.reliability.resuming import FailureRun
-from pymc_intrepid.runner.state import CHAIN_FIELDS, Draws, Run, WarmupInputs
+from pymc_intrepid.runner.state import CHAIN_FIELDS, Draws, SamplingRun, WarmupInputs
 from pymc_intrepid.sampler.chain import STATS
 from pymc_intrepid.storage.call_log import LogSection
 from pymc_intrepid.storage.checkpoint import FORMAT
@@ -96,7 +96,7 @@ def names_within(hints):
 
 def stored_names():
     sections = {
-        "run": Run,
+        "run": SamplingRun,
         "draws": Draws,
         "warmup": WarmupInputs,
         "calls": LogSection,
