@@ -14,15 +14,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
-from pytensor.tensor.elemwise import Elemwise
 
 from pymc_intrepid.model.black_box import has_black_box
 from pymc_intrepid.model.fingerprint import has_own_gradient
 from pymc_intrepid.model.interpreter import Interpreter, plain_tensors
+from pymc_intrepid.model.traversal import inner_graph, kind_of, rewritten
 
 Bounds = tuple[float, float]
 
@@ -34,6 +33,7 @@ _HARMLESS = 1e9
 _LOG = 745.0
 # About the logarithm of a number that is large enough to be watched.
 _LOG_OF_HUGE = 30.0
+_GUARD = "guard against cancellation"
 _ANY = (-math.inf, math.inf)
 # Python's limit on recursion allows this many operations between a term and its summands.
 _DEEPEST = 200
@@ -50,13 +50,9 @@ _MOVING = {"DimShuffle", "Reshape", "SpecifyShape", "Alloc", "Subtensor", "Advan
 _MOVING |= {"AdvancedSubtensor1", "Cast", "Identity", "ViewOp", "Max"}
 
 
-def _kind(node: Any) -> str:
-    return type(node.op.scalar_op if isinstance(node.op, Elemwise) else node.op).__name__
-
-
 def _summed_inputs(node: Any) -> dict[int, float]:
     """The inputs whose rounding errors pass into the result as they are, by place, each with its sign."""
-    kind, places = _kind(node), range(len(node.inputs))
+    kind, places = kind_of(node), range(len(node.inputs))
     if kind in _MOVING or kind == "Sum" or isinstance(node.op, CheckAndRaise):
         return {0: 1.0}
     if kind in ("Add", "Join", "MakeVector", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum"):
@@ -88,10 +84,10 @@ class _Guard:
     def read(self, graphs: Sequence[Any]) -> None:
         nodes = list(toposort(graphs, blockers=list(self.bounds)))
         for node in reversed(nodes):
-            total = node.inputs[0].owner if _kind(node) == "Log" else None
-            if total and _kind(total) != "Exp" and (components := _exponentials(node.inputs[0])):
+            total = node.inputs[0].owner if kind_of(node) == "Log" else None
+            if total and kind_of(total) != "Exp" and (components := _exponentials(node.inputs[0])):
                 self.mixing.update([node, *components])
-            elif _kind(node) in ("Exp", "Sigmoid", "Softplus") and node not in self.mixing:
+            elif kind_of(node) in ("Exp", "Sigmoid", "Softplus") and node not in self.mixing:
                 self.exponents.add(node.inputs[0])
         for node in nodes:
             if not self.varying.isdisjoint(node.inputs):
@@ -110,11 +106,11 @@ class _Guard:
 
     def factors(self, node: Any) -> list[Bounds]:
         bounds = list(map(self.of, node.inputs))
-        return bounds if _kind(node) == "Mul" else [bounds[0], _reciprocal(bounds[1])]
+        return bounds if kind_of(node) == "Mul" else [bounds[0], _reciprocal(bounds[1])]
 
     def result(self, node: Any) -> Bounds:
         """Bounds that are rough, but seldom too narrow. A variable is taken to be unbounded unless they show it."""
-        kind = _kind(node)
+        kind = kind_of(node)
         if getattr(node.outputs[0].type, "dtype", "") == "bool":
             return 0.0, 1.0
         if kind in ("Mul", "TrueDiv"):
@@ -136,14 +132,14 @@ class _Guard:
 
     def is_tail(self, variable: Any) -> bool:
         """Whether PyTensor may compute its logarithm directly, which is then unbounded."""
-        kind = _kind(node) if (node := variable.owner) else ""
+        kind = kind_of(node := variable.owner)
         if kind in ("Exp", "Sigmoid", "Erfc"):
             return kind == "Erfc" or self.of(node.inputs[0])[0] < -_LOG
         return (kind in ("Mul", "TrueDiv", "Sub") or kind in _MOVING) and any(map(self.is_tail, node.inputs))
 
     def gains(self, node: Any) -> dict[int, float]:
         """For each input that is made of summands, the factor by which they enter the result."""
-        kind, moving = _kind(node), [k for k, x in enumerate(node.inputs) if x in self.varying]
+        kind, moving = kind_of(node), [k for k, x in enumerate(node.inputs) if x in self.varying]
         if (kind == "Mul" and len(moving) == 1) or (kind == "TrueDiv" and moving == [0]):
             others = [bounds for k, bounds in enumerate(self.factors(node)) if k != moving[0]]
             lowest, highest = reduce(_product, others)
@@ -162,30 +158,33 @@ class _Guard:
 
     def rebuilt(self, part: Any, gain: float, whole: Any, depth: int) -> Any:
         node = part.owner
-        nested = node and isinstance(node.op, OpFromGraph) and _kind(node) != "LogSumExp"
+        nested = node and isinstance(node.op, OpFromGraph) and kind_of(node) != "LogSumExp"
         if nested and not has_own_gradient(node.op):  # Opening it would lose that gradient.
-            self.read([inlined := _inner_graph(node.op, node.inputs)[part.index]])
+            self.read([inlined := inner_graph(node.op, node.inputs)[part.index]])
             copy = self.guarded(inlined, gain, whole, depth + 1)
             return part if copy is inlined else part.type.filter_variable(copy)
         if node and isinstance(node.op, Scan) and not node.op.info.n_mit_mot:
             return self.looped(part, gain)
         if node and depth < _DEEPEST and (gains := self.gains(node)):
             inputs = [
-                self.guarded(x, gain * gains[k], x if _kind(node) == "Sum" else whole, depth + 1)
+                self.guarded(x, gain * gains[k], x if kind_of(node) == "Sum" else whole, depth + 1)
                 if k in gains
                 else x
                 for k, x in enumerate(node.inputs)
             ]
             return part if inputs == node.inputs else node.clone_with_new_inputs(inputs).outputs[part.index]
         alarms = self.alarms(part, gain, whole)
-        if node and _kind(node) == "Mul":
+        if node and kind_of(node) == "Mul":
             for factor, other in permutations(node.inputs, 2):
                 if other in self.varying and _is_logarithmic(other):
                     alarms += [
                         x for sign in (1, -1) for x in self.alarms(factor, sign * gain * _LOG_OF_HUGE, whole)
                     ]
-        nan, zero = np.array([np.nan, 0], part.dtype)
-        return part + pt.switch(reduce(pt.or_, alarms), nan, zero) if alarms else part
+        if not alarms:
+            return part
+        guard = part + pt.switch(reduce(pt.or_, alarms), *np.array([np.nan, 0], part.dtype))
+        guard.tag.role = _GUARD
+        return guard
 
     def alarms(self, part: Any, gain: float, whole: Any) -> list[Any]:
         """The condition that `part` times `gain` is too high, unless it never is."""
@@ -199,7 +198,7 @@ class _Guard:
         """The result of a `scan`, with the summands of each step watched."""
         node, op = part.owner, part.owner.op
         inputs = [x.type() for x in op.inner_inputs]
-        outputs = _inner_graph(op, inputs)
+        outputs = inner_graph(op, inputs)
         steps, term = self.of(node.inputs[0])[1], outputs[part.index]
         outputs[part.index] = _Guard([term], inputs).guarded(
             term, gain * (steps if steps < math.inf else 1), term
@@ -210,17 +209,8 @@ class _Guard:
         return copy.make_node(*node.inputs).outputs[part.index]
 
 
-def _inner_graph(op: Any, inputs: Sequence[Any]) -> list[Any]:
-    """A copy of an Op's inner graph on these inputs. PyTensor 3 freezes the original, which then cannot be cloned."""
-    copies = dict(zip(op.inner_inputs, inputs, strict=True))
-    for node in toposort(op.inner_outputs):
-        copy = Apply(node.op, [copies.get(x, x) for x in node.inputs], [x.type() for x in node.outputs])
-        copies.update(zip(node.outputs, copy.outputs, strict=True))
-    return [copies.get(output, output) for output in op.inner_outputs]
-
-
 def _is_logarithmic(variable: Any) -> bool:
-    kind = _kind(variable.owner) if variable.owner else ""
+    kind = kind_of(variable.owner)
     return kind == "Log" or (
         kind in ("Add", "Sub", "Neg", "DimShuffle") and any(map(_is_logarithmic, variable.owner.inputs))
     )
@@ -229,34 +219,28 @@ def _is_logarithmic(variable: Any) -> bool:
 def _exponentials(total: Any) -> list[Any]:
     """The nodes of the exponentials that add up to this, if they all are of log densities."""
     node = total.owner
-    if node and _kind(node) == "Exp":
+    if node and kind_of(node) == "Exp":
         return [node] if node.inputs[0].owner else []
-    parts = list(map(_exponentials, node.inputs)) if node and _kind(node) in ("Sum", "Add") else []
+    parts = list(map(_exponentials, node.inputs)) if node and kind_of(node) in ("Sum", "Add") else []
     return [x for part in parts for x in part] if all(parts) else []
 
 
-def _with_expm1(terms: Sequence[Any]) -> list[Any]:
+def _with_expm1(node: Any, inputs: list[Any]) -> Any:
     """`1 - exp(x)` rounds to zero as a rate vanishes. PyTensor mends only `exp(x) - 1`."""
-    copies: dict[Any, Any] = {}
-    for node in toposort(terms):
-        inputs = [copies.get(x, x) for x in node.inputs]
-        if _is_one_less_an_exponential(node):
-            copies[node.outputs[0]] = -pt.expm1(inputs[1].owner.inputs[0])
-        elif inputs != node.inputs:
-            copies.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
-    return [copies.get(term, term) for term in terms]
-
-
-def _is_one_less_an_exponential(node: Any) -> bool:
-    if _kind(node) != "Sub" or not (power := node.inputs[1].owner) or _kind(power) != "Exp":
-        return False
+    if kind_of(node) != "Sub" or kind_of(inputs[1].owner) != "Exp" or inputs[1].type != node.outputs[0].type:
+        return None
     first = pt.get_underlying_scalar_constant_value(node.inputs[0], raise_not_constant=False)
-    return bool(first == 1) and node.inputs[1].type == node.outputs[0].type
+    return -pt.expm1(inputs[1].owner.inputs[0]) if first == 1 else None
+
+
+def unguarded(variable: Any) -> Any:
+    """The summand that this variable watches, or None if it is no guard."""
+    return variable.owner.inputs[0] if getattr(variable.tag, "role", None) == _GUARD else None
 
 
 def without_cancellation(terms: Sequence[Any], free: Collection[Any]) -> list[Any]:
     """The terms of a log density in the variables `free`. Those with no summand to watch come back as they were."""
     plain = plain_tensors(terms)
-    guard = _Guard(precise := _with_expm1(plain), free)
+    guard = _Guard(precise := rewritten(plain, _with_expm1), free)
     copies = [guard.guarded(term, 1.0, term) for term in precise]
     return [term if copy is x else copy for term, x, copy in zip(terms, plain, copies, strict=True)]

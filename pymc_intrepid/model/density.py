@@ -28,11 +28,12 @@ from pymc_intrepid.model.cost import BLACK_BOX_COST, estimated_cost
 from pymc_intrepid.model.discrete import guarded, is_discrete
 from pymc_intrepid.model.factors import factored
 from pymc_intrepid.model.interpreter import PYTENSOR_LOCK, stored_value, without_c_compiler
-from pymc_intrepid.model.label_audit import LabelAudit, varied_rows
+from pymc_intrepid.model.label_audit import LabelAudit
 from pymc_intrepid.model.layout import Layout, Point, Values
 from pymc_intrepid.model.program import GRADIENT, LIKELIHOOD, PRIOR, TERMS, Program, data_form
 from pymc_intrepid.model.summands import Terms
 from pymc_intrepid.model.summing import Labels, marginal
+from pymc_intrepid.model.trial_points import varied_rows
 
 # Scouts, charts and walks all hold arrays of this length by the hundred.
 LARGEST_DIMENSION = 20_000
@@ -66,7 +67,7 @@ class Density:
             self.initial_point = self._completed(initial_point or {})
             own = terms.total_of(list(prior.values())), terms.total_of(rest)
             parts = self._safe_terms(prior, rest)
-            self.terms, self.labels = _totals(parts), list[Labels]()
+            self.parts, self.terms, self.labels = parts, _totals(parts), list[Labels]()
             self.label_audit: LabelAudit | None = None
             if summing and any(map(is_discrete, self.chosen)):
                 self._sum_labels(parts, own)
@@ -131,7 +132,7 @@ class Density:
             totals = _totals(parts)
             check = LabelAudit(own, pt.add(*totals), labels)
             if check.agrees(varied_rows(self.model, self.point_by_variable)):
-                self.terms, self.labels, self.label_audit = totals, labels, check
+                self.parts, self.terms, self.labels, self.label_audit = parts, totals, labels, check
 
     def _completed(self, point: Point) -> Values:
         values = self.model.value_vars

@@ -11,6 +11,7 @@ from pymc_intrepid.model.discrete import is_discrete
 from pymc_intrepid.model.interpreter import without_c_compiler
 from pymc_intrepid.model.program import Program
 from pymc_intrepid.model.summands import summands
+from pymc_intrepid.model.trial_points import varied_rows
 
 if TYPE_CHECKING:
     from pymc_intrepid.model.density import Density
@@ -21,13 +22,14 @@ def factored(density: "Density") -> tuple[Program, Any] | None:
 
     None if the likelihood is a black box, or could fail where the prior is zero: that program runs it everywhere.
     """
-    prior, rest = density.terms
+    rest, point = density.terms[1], density.point_by_variable
     continuous = [value for value in density.vars if not is_discrete(value)]  # The others are clipped.
     if any(map(needs_python, all_ops(density.terms))) or can_fail_somewhere(rest, continuous):
         return None
-    parts = summands([prior, rest], density.model.check_bounds)
+    whole, rows = [*density.parts.prior.values(), *density.parts.rest], varied_rows(density.model, point)
+    parts = summands(whole, density.vars, point, rows, density.model.check_bounds)
     try:
-        patterns = dependence(parts, density.vars, density.point_by_variable)
+        patterns = dependence(parts, density.vars, point)
     except EntangledError:
         return None
     kept = [(part, pattern) for part, pattern in zip(parts, patterns, strict=True) if pattern.nnz]

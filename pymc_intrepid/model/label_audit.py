@@ -11,7 +11,6 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
-from pymc_intrepid.model.discrete import fixed_range, is_discrete
 from pymc_intrepid.model.forward import forward_sums
 from pymc_intrepid.model.interpreter import evaluate_rows
 from pymc_intrepid.model.summing import FAILED, Labels
@@ -19,21 +18,9 @@ from pymc_intrepid.model.summing import FAILED, Labels
 # For each value variable, its values along a leading axis.
 Rows = Mapping[Any, Any]
 
-_SCALES = np.array([0.1, 0.3, 1.0, 1.0, 3.0, 10.0])
 # Lower log densities count as zero.
 _FLOOR = -1e12
 _FEWEST_TRIALS, _MOST_FAILED_ROWS = 6, 24
-
-
-def varied_rows(model: Any, point: Mapping[Any, Any]) -> Rows:
-    """Values at several distances from the point, with integers inside their ranges."""
-    rng, rows = np.random.default_rng(0), {}
-    for value, start in point.items():
-        moved = start.ravel() + _SCALES[:, None] * rng.standard_normal((_SCALES.size, start.size))
-        if is_discrete(value):
-            moved = np.clip(np.round(moved), *fixed_range(model, value, point))
-        rows[value] = moved.reshape(_SCALES.size, *start.shape).astype(value.dtype)
-    return rows
 
 
 def _some_rows(rows: Rows, chosen: Any) -> dict[Any, Any]:

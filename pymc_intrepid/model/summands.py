@@ -1,19 +1,30 @@
-"""Takes a log density apart into the arrays whose elements add up to it."""
+"""Takes a log density apart into the smallest arrays whose elements add up to it, however it is spelt.
 
-from collections.abc import Iterable, Iterator
+A term is multiplied out through every operation that is linear in some input. A step is kept only if it parts
+two inputs that shared a summand, so squares are never expanded. The result is then compared with the term.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor, TensorFromScalar
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import All, Sum
-from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.graph.traversal import toposort
+from scipy import sparse
 
-from pymc_intrepid.model.interpreter import plain_tensors
+from pymc_intrepid.model.cancellation import without_cancellation
+from pymc_intrepid.model.dependence import EntangledError, Tracer
+from pymc_intrepid.model.identities import constraints, is_parameter_check, sparse_product
+from pymc_intrepid.model.interpreter import evaluate_rows, plain_tensors
+from pymc_intrepid.model.products import MOST_PRODUCTS, Factor, Products, multiplied_out
+from pymc_intrepid.model.traversal import kind_of, rewritten
 
-# Adding more terms one by one than this would reach Python's limit on recursion.
-_DEEPEST = 400
+# A graph that uses each result twice has exponentially many paths.
+_MOST_STEPS = 4000
+_MOST_COUNTED_PAIRS = 10**6
+# Beyond this, a guard against cancellation may reject a point on one side alone.
+_HUGE = 1e9
 
 
 class Terms(NamedTuple):
@@ -23,68 +34,116 @@ class Terms(NamedTuple):
     rest: list[Any]
 
 
-def _scalar_kind(variable: Any) -> str:
-    op = variable.owner and variable.owner.op
-    return type(op.scalar_op).__name__ if isinstance(op, Elemwise) else ""
-
-
-def _is_spread(part: Any, whole: Any) -> bool:
-    return bool(part.type.broadcastable != whole.type.broadcastable)
-
-
-def _conditions(condition: Any) -> Iterator[Any]:
-    op = condition.owner and condition.owner.op
-    joins = isinstance(op, All | MakeVector | ScalarFromTensor | TensorFromScalar) or _scalar_kind(
-        condition
-    ) in ("AND", "Cast")
-    if joins and all(part.dtype == "bool" for part in condition.owner.inputs):
-        for part in condition.owner.inputs:
-            yield from _conditions(part)
-    else:
-        yield condition
-
-
-def _split(term: Any, check_bounds: bool, depth: int) -> list[Any]:
-    if not term.dtype.startswith("float"):
-        # Booleans cannot be negated, and narrow integers wrap round. Sums of either are in 64 bits.
-        parts = _parts(term, check_bounds, depth) if term.dtype == "int64" else [term]
-        return [part.astype("float64") for part in parts]
-    return _parts(term, check_bounds, depth)
-
-
-def _parts(term: Any, check_bounds: bool, depth: int) -> list[Any]:
-    def parts_of(part: Any) -> list[Any]:
-        return _split(part, check_bounds, depth + 1)
-
-    if term.owner is None or depth > _DEEPEST:
-        return [term]
-    op, inputs, kind = term.owner.op, term.owner.inputs, _scalar_kind(term)
-    if getattr(op, "can_be_replaced_by_ninf", False):
-        conditions = [x for whole in inputs[1:] for x in _conditions(whole)] if check_bounds else []
-        return [*parts_of(inputs[0]), *(pt.switch(x, 0.0, -np.inf) for x in conditions)]
-    if isinstance(op, Sum | DimShuffle | SpecifyShape | Reshape):
-        return parts_of(inputs[0])
-    if isinstance(op, Alloc) and term.ndim:
-        copies = pt.prod(pt.stack(inputs[1:])) / inputs[0].size if _is_spread(inputs[0], term) else None
-        return [x if copies is None else copies * x for x in parts_of(inputs[0])]
-    if kind in ("Add", "Sub", "Neg") and not any(_is_spread(x, term) for x in inputs):
-        groups = list(map(parts_of, inputs))
-        if any(len(group) > 1 or group[0] is not x for group, x in zip(groups, inputs, strict=True)):
-            if kind != "Add":
-                groups[-1] = [-x for x in groups[-1]]
-            return [x for group in groups for x in group]
-    if kind in ("Mul", "TrueDiv") and len(inputs) == 2:
-        for part, factor in [inputs] if kind == "TrueDiv" else [inputs, inputs[::-1]]:
-            if all(factor.type.broadcastable) and part.owner and isinstance(part.owner.op, Sum):
-                return [op(x, factor.squeeze()) for x in parts_of(part)]
-    return [term]
-
-
-def summands(terms: Iterable[Any], check_bounds: bool) -> list[Any]:
-    """Sums are undone, and PyMC's check of a whole array of parameters becomes a term for each element."""
-    return [part for term in plain_tensors(list(terms)) for part in _split(term, check_bounds, 0)]
-
-
 def total(terms: Iterable[Any]) -> Any:
     sums = [term.sum(dtype="float64") for term in terms]
     return pt.add(*sums) if len(sums) > 1 else sums[0] if sums else pt.constant(np.float64(0.0))
+
+
+def _pairs(sets: Any) -> int:
+    """How many pairs of inputs share a set, or an upper bound where counting would be slow."""
+    bound = int((np.diff(sets.indptr).astype(np.int64) ** 2).sum())
+    return bound if bound > _MOST_COUNTED_PAIRS else int((sets.T @ sets).nnz)
+
+
+def _sampled(graphs: Sequence[Any], rows: Mapping[Any, Any]) -> list[list[Any]]:
+    """The graphs' values at each of the rows where they can be run. A model may fail where its prior is zero."""
+    with suppress(Exception):
+        return [list(row) for row in zip(*evaluate_rows(graphs, rows), strict=True)]
+    count = len(next(iter(rows.values())))
+    singles = [{value: x[[row]] for value, x in rows.items()} for row in range(count)] if count > 1 else []
+    return [row for single in singles for row in _sampled(graphs, single)]
+
+
+def adds_up(parts: Sequence[Any], term: Any, rows: Mapping[Any, Any]) -> bool:
+    """Whether the parts are seen to add up to the term. Whatever is not finite rejects a point."""
+    # The logarithm of a product may underflow where the sum of the logarithms does not.
+    products = [node.outputs[0] for node in toposort([term]) if kind_of(node) == "Prod"]
+    underflows = total(abs(x) < np.finfo(x.dtype).tiny for x in products if "float" in x.dtype)
+    values = _sampled([total([term]), total(parts), total(map(abs, parts)), underflows], rows)
+    expected, found, size, underflown = np.reshape(values, (-1, 4)).T
+    tolerance = 1e-4 if any(value.dtype == "float32" for value in (term, *rows)) else 1e-7
+    with np.errstate(invalid="ignore"):
+        agree = np.isfinite(found) & (abs(found - expected) <= tolerance * (1 + size))
+        agree |= ~(abs(expected) < _HUGE) & ~(size < _HUGE)
+    return bool(values and agree[underflown == 0].all())
+
+
+class _Splitter:
+    def __init__(self, inputs: Sequence[Any], point: Mapping[Any, Any], rows: Mapping[Any, Any]) -> None:
+        self.tracer, self.rows = Tracer.at(point, inputs), rows
+
+    def negative(self, variable: Any) -> bool:
+        return any((value < 0).any() for (value,) in _sampled([variable], self.rows))
+
+    def sizes(self, products: Products) -> Any:
+        """How many inputs each product holds."""
+        ids, sets = products.pattern(self.tracer)
+        return np.diff(sets.indptr)[ids]
+
+    def step(self, products: Products) -> list[Products]:
+        """Multiplies out the widest factor that can be, unless the others hold all its inputs between them."""
+        sizes, factors = self.sizes(products), products.factors
+        widths = [self.sizes(products._replace(factors=(x,))).sum() for x in factors]
+        for place in np.argsort(widths)[::-1] if sizes.max() > 1 else ():
+            others = products._replace(factors=factors[:place] + factors[place + 1 :])
+            if not widths[place] or (self.sizes(others) < sizes).any():
+                with suppress(EntangledError):
+                    if sums := multiplied_out(products, place, self.tracer, self.negative):
+                        return sums
+        return []
+
+    def finest(self, whole: Products) -> list[Products]:
+        tree, children, count = [whole], [], 0
+        for products in tree:
+            sums = self.step(products) if len(tree) < _MOST_STEPS and count < MOST_PRODUCTS else []
+            children.append(range(len(tree), len(tree) + len(sums)))
+            tree += sums
+            count += sum(x.weights.size for x in sums)
+        best: dict[int, tuple[list[Products], Any]] = {}  # With the sets of inputs that the products hold.
+        for index, products in reversed(list(enumerate(tree))):
+            ids, sets = products.pattern(self.tracer)
+            best[index] = [products], sets[np.unique(ids)]
+            if below := [best.pop(child) for child in children[index]]:
+                parts, sets = (
+                    [x for sums, _ in below for x in sums],
+                    sparse.vstack([x for _, x in below], "csr"),
+                )
+                # A total is worth undoing even if another of its summands holds everything.
+                undone = products.weights.size == 1 and any(x.weights.size > 1 for x in parts)
+                if undone or _pairs(sets) < _pairs(best[index][1]):
+                    best[index] = parts, sets
+        return best[0][0]
+
+    def split(self, term: Any) -> list[Any]:
+        if is_parameter_check(term.owner):  # Its elements would each hold all that the conditions do.
+            value, *conditions = term.owner.inputs
+            return [*self.split(value), *(x for condition in conditions for x in constraints(condition))]
+        (plain,) = rewritten([term], lambda node, inputs: sparse_product(node, inputs, self.tracer.constant))
+        size = np.size(self.tracer.run([plain])[0].ids)
+        whole, parts = Products(np.ones(size), (Factor(plain, np.arange(size)),)), [plain]
+        with suppress(EntangledError):
+            sums = self.finest(whole) if size and plain not in self.tracer.elastic else [whole]
+            if sums[0] is not whole:
+                parts = without_cancellation([x.graph() for x in sums if x.unguarded], list(self.rows))
+                parts += [x.graph() for x in sums if not x.unguarded]
+        return parts if parts == [term] or adds_up(parts, term, self.rows) else [term]
+
+
+def summands(
+    terms: Sequence[Any],
+    inputs: Sequence[Any],
+    point: Mapping[Any, Any],
+    rows: Mapping[Any, Any],
+    check_bounds: bool,
+) -> list[Any]:
+    """Real arrays whose elements add up to the terms' total, and each hold as few of the `inputs` as they can.
+
+    `point` has a value for every root, and `rows` has several for each. A term whose parts do not add up to it at
+    all of those is left whole. The data may be built into the result, which is then valid until they change.
+    """
+    terms, splitter = plain_tensors(terms), _Splitter(inputs, point, rows)
+    if not check_bounds:
+        terms = rewritten(terms, lambda node, inputs: inputs[0] if is_parameter_check(node) else None)
+    with np.errstate(all="ignore"):
+        parts = [part for term in terms for part in splitter.split(term)]
+    return [part if "float" in part.dtype else part.astype("float64") for part in parts]

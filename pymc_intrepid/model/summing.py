@@ -21,6 +21,7 @@ from pymc_intrepid.model.discrete import fixed_range, is_discrete
 from pymc_intrepid.model.forward import Forward
 from pymc_intrepid.model.interpreter import evaluate_rows
 from pymc_intrepid.model.summands import Terms, summands
+from pymc_intrepid.model.trial_points import varied_rows
 
 # The terms that hold a label are copied once for each of its states, or in a chain for each pair of them.
 # More copies than this take longer to compile and to run than the labels take to sample.
@@ -189,7 +190,8 @@ def marginal(model: Any, terms: Terms, chosen: Sequence[Any], point: Point) -> t
     candidates = [value for value in candidates if not _sets_a_spike(model, value, terms, point)]
 
     def without(values: list[Any], whole: list[Any]) -> tuple[list[Any], list[Labels]]:
-        parts = summands([term for term in whole if _holds(term, values)], model.check_bounds)
+        holding = [term for term in whole if _holds(term, values)]
+        parts = summands(holding, values, point, varied_rows(model, point), model.check_bounds)
         return _summed_out(model, parts, values, point)
 
     everything = [*terms.prior.values(), *terms.rest]

@@ -30,6 +30,7 @@ EXACT = {
     "stack": lambda x: pt.stack([x[0, 0], 1.0, x[2, 1]]),
     "set": lambda x: x[1].set(x[3]),
     "increment": lambda x: x[[0, 2]].inc(x[2:]),
+    "repeated_increment": lambda x: pt.zeros((2, 3))[[0, 0, 1, 1]].inc(x),
     "product": lambda x: x @ TABLE[:3],
     "softmax": lambda x: pt.special.softmax(x, axis=1),
     "lookup": lambda x: pt.as_tensor(TABLE)[index(x[:, 0])],
@@ -41,7 +42,6 @@ EXACT = {
 SAFE = {
     "sort": lambda x: pt.sort(x, axis=0),
     "running_sum": lambda x: x.cumsum(axis=0),
-    "repeated_increment": lambda x: pt.zeros((2, 3))[[0, 0, 1, 1]].inc(x),
     "mask": lambda x: x[0] * x[x > 0].size,
     "moving_slice": lambda x: x[: index(x[0, 0])].sum()[None],
     "empty_slice": lambda x: x[: pt.cast(x[0, 0] > 2.5, "int64")].sum()[None],
