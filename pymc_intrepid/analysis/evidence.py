@@ -9,9 +9,8 @@ import numpy as np
 from pymc.model import modelcontext
 
 from pymc_intrepid.analysis import diagnostics
-from pymc_intrepid.analysis.bridge_error import Mass, estimate_mass
 from pymc_intrepid.analysis.display import Display, Displayed
-from pymc_intrepid.analysis.grouping import DEPTH, group_draws
+from pymc_intrepid.analysis.grouping import group_draws
 from pymc_intrepid.analysis.normalising import log_prior_mass, require_proper_priors
 from pymc_intrepid.analysis.reading import Run, call_budget, checked_log_densities, group, read_run
 from pymc_intrepid.analysis.reference import Reference, fit_reference
@@ -19,6 +18,8 @@ from pymc_intrepid.analysis.second_look import FEWEST_SEARCH_CALLS, independent_
 from pymc_intrepid.analysis.symmetries import RELABELLED, Copies
 from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.analysis.weights import tally_modes
+from pymc_intrepid.approximation.bridge import Mass, estimate_mass
+from pymc_intrepid.approximation.valleys import DEPTH
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.periods import far_from_seams, wrapped_about
 from pymc_intrepid.model.setup import BoundEvaluator

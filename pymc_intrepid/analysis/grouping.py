@@ -22,7 +22,6 @@ from pymc_intrepid.base.periods import unrolled
 from pymc_intrepid.core.evaluator import OutOfCallsError
 from pymc_intrepid.model.layout import Values
 
-DEPTH = 3.0
 _PARTNERS = 4
 _MOST_STATES = 16
 

@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 
 from pymc_intrepid.analysis.landmarks import LARGEST_COVERED_DIMENSION
 from pymc_intrepid.analysis.target import ModeTarget
+from pymc_intrepid.approximation.valleys import heights_along, in_valley
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.core.evaluator import OutOfCallsError
 
 _FEWEST_DRAWS, _DRAWS_PER_DIMENSION = 200, 8
 _FEWEST_CALLS = 4000  # That any look must leave.
 _FIRST_LINES, _LINES_PER_DIMENSION, _PROBES = 96, 16, 15
+_FRACTIONS = np.linspace(0, 1, _PROBES + 2)
 _GRADIENTS, _STEP = 24, 1e-3
 # The mean square by which the whitened gradient departs from a Gaussian's. Any deep valley makes it far more.
 _UNLIKE_A_GAUSSIAN = 4.0
@@ -80,16 +82,13 @@ class HiddenGaps:
 
     def _dips(self, points: Matrix, lines: int) -> Matrix:
         """The middle of the valley on each line between two draws that falls into one."""
-        places, low = self._lines(*points[self.rng.integers(len(points), size=(2, lines))])
-        dipping = low.any(axis=0)
-        return np.einsum("pl,pld->ld", low[:, dipping], places[:, dipping]) / low.sum(axis=0)[dipping, None]
+        starts, ends = points[self.rng.integers(len(points), size=(2, lines))]
+        low = self._in_valley(starts, ends)
+        middles = _FRACTIONS @ low / np.maximum(low.sum(axis=0), 1)
+        return (starts + middles[:, None] * (ends - starts))[low.any(axis=0)]
 
-    def _lines(self, starts: Matrix, ends: Matrix) -> tuple[Matrix, NDArray[np.bool_]]:
-        """Even steps along each line, and which lie in a valley, far below a step on either side."""
-        places = starts + np.linspace(0, 1, _PROBES + 2)[:, None, None] * (ends - starts)
-        heights = self.target(places)
-        rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
-        return places, heights < rims - self.depth
+    def _in_valley(self, starts: Matrix, ends: Matrix) -> NDArray[np.bool_]:
+        return in_valley(heights_along(self.target, starts, ends - starts, _FRACTIONS), self.depth)
 
     def outliers(self, points: Matrix) -> Integers | None:
         """1 for a few draws that lie far out together. They are too few to show a density beyond their gap."""
@@ -98,11 +97,7 @@ class HiddenGaps:
         # A heavy tail has such draws too, but their middle is no summit behind a valley.
         far = points[labels == 1]
         summit = self.target(far.mean(axis=0)) > np.median(self.target(far[:_PROBES]))
-        return (
-            labels
-            if summit and self._lines(far.mean(axis=0)[None], points.mean(axis=0)[None])[1].any()
-            else None
-        )
+        return labels if summit and self._in_valley(far.mean(axis=0), points.mean(axis=0)).any() else None
 
     def interlocking(self, points: Matrix) -> Integers | None:
         """The labels of modes that no plane parts, if a slice through the points has several."""

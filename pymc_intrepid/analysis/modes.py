@@ -9,7 +9,7 @@ from pymc.model import modelcontext
 
 from pymc_intrepid.analysis import diagnostics
 from pymc_intrepid.analysis.display import Display, formatted
-from pymc_intrepid.analysis.grouping import DEPTH, Grouping, group_draws
+from pymc_intrepid.analysis.grouping import Grouping, group_draws
 from pymc_intrepid.analysis.labelled import LabelledDraws, checked_names, circular_names
 from pymc_intrepid.analysis.marginal import group_by_variables, group_on_a_lattice
 from pymc_intrepid.analysis.reading import Run, call_budget, checked_log_densities, read_run
@@ -17,6 +17,7 @@ from pymc_intrepid.analysis.symmetries import RELABELLED, Copies
 from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.analysis.variables import Elements
 from pymc_intrepid.analysis.weights import tally_modes
+from pymc_intrepid.approximation.valleys import DEPTH
 from pymc_intrepid.base.numeric_settings import number
 from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.model.trace import as_sampled

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_intrepid.analysis.cuts import Pieces
 from pymc_intrepid.analysis.target import ModeTarget
-from pymc_intrepid.approximation.valleys import stays_above
+from pymc_intrepid.approximation.valleys import heights_along, stays_above
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
 
@@ -29,8 +29,8 @@ class Paths:
 
     def lowest(self, starts: Matrix, ends: Matrix, probes: int) -> Vector:
         """The least log density at even steps along each straight line, its ends left out."""
-        fractions = np.arange(1, probes + 1)[:, None, None] / (probes + 1)
-        return self.target(starts + fractions * self.step(starts, ends)).min(axis=0)
+        fractions = np.arange(1, probes + 1) / (probes + 1)
+        return heights_along(self.target, starts, self.step(starts, ends), fractions).min(axis=0)
 
     def detour(self, start: Vector, end: Vector, level: float, around: Matrix) -> bool:
         """Whether a path above `level` was found. The draws `around` suggest where it might go."""

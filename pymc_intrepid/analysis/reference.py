@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_intrepid.analysis.cuts import cut_into_pieces, groups_of
 from pymc_intrepid.analysis.diagnostics import MANY_MODES
-from pymc_intrepid.analysis.grouping import DEPTH
 from pymc_intrepid.approximation.fitting import effective_count, refit_chart
 from pymc_intrepid.approximation.mixture import LARGEST_MIXTURE_DIMENSION, refit_mixture, split_charts
+from pymc_intrepid.approximation.valleys import DEPTH
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws, pack

@@ -14,10 +14,11 @@ from pytensor.graph.traversal import ancestors
 from pymc_intrepid.analysis.carrying import Carrier
 from pymc_intrepid.analysis.cuts import cut_into_pieces, groups_of
 from pymc_intrepid.analysis.diagnostics import listed
-from pymc_intrepid.analysis.grouping import DEPTH, group_draws
+from pymc_intrepid.analysis.grouping import group_draws
 from pymc_intrepid.analysis.reading import RECORDS, Run, call_budget, checked_log_densities, group, read_run
 from pymc_intrepid.analysis.symmetries import RELABELLED, Copies
 from pymc_intrepid.analysis.target import ModeTarget
+from pymc_intrepid.approximation.valleys import DEPTH
 from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.base.periods import unrolled, wrapped
 from pymc_intrepid.kernels.streams import new_stream

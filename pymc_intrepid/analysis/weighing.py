@@ -10,15 +10,16 @@ from scipy.spatial import KDTree
 from scipy.special import softmax
 
 from pymc_intrepid.analysis import diagnostics
-from pymc_intrepid.analysis.bridge_error import Mass, estimate_mass
 from pymc_intrepid.analysis.cuts import groups_of
 from pymc_intrepid.analysis.display import Display, formatted
-from pymc_intrepid.analysis.grouping import DEPTH, group_draws
+from pymc_intrepid.analysis.grouping import group_draws
 from pymc_intrepid.analysis.labelled import LabelledDraws
 from pymc_intrepid.analysis.reading import Run, call_budget, checked_log_densities, read_run
 from pymc_intrepid.analysis.reference import Reference, fit_reference
 from pymc_intrepid.analysis.symmetries import Copies
 from pymc_intrepid.analysis.target import ModeTarget
+from pymc_intrepid.approximation.bridge import Mass, estimate_mass
+from pymc_intrepid.approximation.valleys import DEPTH
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.periods import far_from_seams, wrapped_about
 from pymc_intrepid.model.setup import BoundEvaluator

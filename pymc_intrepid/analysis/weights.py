@@ -2,25 +2,22 @@
 
 from dataclasses import dataclass
 
-import arviz as az
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 from scipy.stats import chi2
 
+from pymc_intrepid.approximation.autocorrelation import effective_sizes, mean_errors
 from pymc_intrepid.base.arrays import Integers, Vector
 
 # Lighter modes are taken to be as autocorrelated as these typically are.
 _MOST_ANALYSED = 64
-_FEWEST_DRAWS = 8
 _FALSE_ALARMS = 1e-3
-# Waves over all chains, and the effective draws that each must span. Quicker ones would also pick up the
-# strata's lags, which do not add up in a mean.
-_WAVES, _DRAWS_IN_A_WAVE = 8, 40
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
+    """The modes' shares of the draws, and what the chains' paths say about them."""
+
     weights: Vector
     errors: Vector
     crossings: Integers
@@ -28,32 +25,8 @@ class Tally:
     disputed: NDArray[np.bool_]  # Whether the chains differ on a mode by more than chance allows.
 
 
-def effective_sizes(series: NDArray[np.float64]) -> Vector:
-    """For the mean of each column of (chain, draw, column), and never more than the number of draws."""
-    chains, draws, columns = series.shape
-    if draws < _FEWEST_DRAWS:
-        return np.full(columns, float(chains))
-    with np.errstate(all="ignore"):
-        sizes = az.ess(xr.Dataset({"series": (("chain", "draw", "column"), series)}), method="mean")["series"]
-    return np.clip(np.nan_to_num(np.asarray(sizes), nan=1.0), 1, chains * draws)
-
-
-def mean_errors(series: NDArray[np.float64]) -> Vector:
-    """The larger of the errors that autocorrelation and the spread of the chains' means imply."""
-    chains, draws, _ = series.shape
-    sizes, waves = effective_sizes(series), -(-_WAVES // chains)
-    within = series.var(axis=(0, 1)) / sizes
-    if (quick := sizes >= _DRAWS_IN_A_WAVE * waves * chains).any():
-        # Stratified draws beat independent ones, by more than sums of autocorrelations can show. The slowest
-        # waves of a quickly mixing series vary just as its mean does. Cosines alone would count its ends twice.
-        slowest = np.fft.rfft(series[..., quick], axis=1, norm="ortho")[:, 1 : 1 + waves]
-        within[quick] = np.square(np.abs(slowest)).mean(axis=(0, 1)) / (chains * draws)
-    between = series.mean(axis=1).var(axis=0, ddof=1) / chains if chains > 1 else 0.0
-    return np.sqrt(np.maximum(within, between))
-
-
 def tally_modes(labels: Integers) -> Tally:
-    """`labels` are by chain and draw, with the heaviest mode first."""
+    """Count the draws and crossings of `labels`, which are by chain and draw, with the heaviest mode first."""
     count = int(labels.max()) + 1
     visits = np.array([np.bincount(chain, minlength=count) for chain in labels])
     weights = visits.sum(axis=0) / labels.size

@@ -3,22 +3,33 @@
 `at_states` are the log ratios at states of chains, and `at_draws` those at independent draws from the approximation.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, log_expit
 
-from pymc_intrepid.approximation.importance import log_mean_exp
-from pymc_intrepid.base.arrays import Vector
+from pymc_intrepid.approximation.autocorrelation import effective_sizes, mean_errors
+from pymc_intrepid.approximation.importance import Weights, log_mean_exp
+from pymc_intrepid.base.arrays import Matrix, Vector
 
 _FAR = 1e12
 
 
+@dataclass(frozen=True)
+class Mass:
+    """A bridge's estimate of a log mass, and how far it can be trusted."""
+
+    log_mass: float
+    error: float
+    support: float  # How many independent points carry the estimate, on its thinner side.
+    consistent: bool  # Whether other bridges agree, as they must if the draws come from the target.
+
+
 @dataclass(frozen=True, eq=False)
 class Bridge:
-    """The ratios are less `middle`, since a large common part would cost precision. Any `pivot` is valid."""
+    """A bridge of the optimal form. Any `pivot` is valid. The ratios are less `middle`, to keep them precise."""
 
     at_states: Vector
     at_draws: Vector
@@ -40,7 +51,7 @@ class Bridge:
 
 
 def optimal_bridge(at_states: Vector, at_draws: Vector, effective_states: float) -> Bridge:
-    """The one of least variance. Some draw's ratio must be finite."""
+    """The bridge whose pivot gives the least variance. Some draw's ratio must be finite."""
     # A bent chart's rare draw can overflow, so that neither density means anything there.
     finite = np.isfinite(at_draws)
     middle = float(np.median(at_draws[finite]))
@@ -57,8 +68,39 @@ def optimal_bridge(at_states: Vector, at_draws: Vector, effective_states: float)
     return Bridge(at_states, at_draws, middle, brentq(imbalance, lowest, highest, xtol=1e-6, maxiter=500))
 
 
+def estimate_mass(at_states: Matrix, at_draws: Vector, *, chained: bool = False) -> Mass:
+    """The target's mass with its error (Frühwirth-Schnatter, 2004), which depends on how the chains mixed.
+
+    `at_states` are by chain and draw. With `chained`, the approximation's draws come from a chain too.
+    """
+    if not np.isfinite(at_draws).any():
+        return Mass(np.nan, np.inf, 0.0, consistent=False)
+    ranks = at_states.ravel().argsort().argsort().reshape(*at_states.shape, 1)
+    bridge = optimal_bridge(at_states.ravel(), at_draws, effective_sizes(ranks.astype(float))[0])
+    low, high = (replace(bridge, pivot=bridge.log_mass - bridge.middle + shift) for shift in (-2, 2))
+    (error, support), (low_error, _), (high_error, _) = (
+        _error_and_support(x, len(at_states), chained) for x in (bridge, low, high)
+    )
+    consistent = abs(high.log_mass - low.log_mass) < 0.03 + 4 * np.hypot(low_error, high_error)
+    return Mass(bridge.log_mass, error, support, bool(consistent))
+
+
+def _error_and_support(bridge: Bridge, chains: int, chained: bool) -> tuple[float, float]:
+    drawn, visited = bridge.drawn, bridge.visited
+    terms = np.exp(visited - log_mean_exp(visited)).reshape(chains, -1, 1)
+    weights = np.exp(drawn - log_mean_exp(drawn))
+    count = (
+        effective_sizes(weights.reshape(1, -1, 1))[0] if chained and np.ptp(weights) > 1e-9 else drawn.size
+    )
+    variance = weights.var() / count + mean_errors(terms)[0] ** 2
+    support = min(
+        Weights(drawn).effective_share * count, Weights(visited).effective_share * effective_sizes(terms)[0]
+    )
+    return float(np.sqrt(variance)), float(support)
+
+
 def bridged_log_mass(at_states: Vector, at_draws: Vector) -> float:
-    """For a rough approximation: where the two hardly overlap, the states' ratios are taken to be normal."""
+    """The log mass by a rough approximation. If the two hardly overlap, the states' ratios are taken as normal."""
     at_states = np.minimum(at_states, 1e100)
     middle, spread = float(np.median(at_states)), robust_spread(at_states)
     if not expit(at_draws[np.isfinite(at_draws)] - middle).sum() > 1e-3 * at_draws.size:

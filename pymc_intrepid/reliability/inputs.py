@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pytensor.graph.traversal import ancestors
 
-from pymc_intrepid.analysis.bridge_error import estimate_mass
+from pymc_intrepid.approximation.bridge import estimate_mass
 from pymc_intrepid.approximation.importance import log_mean_exp
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from pymc_intrepid.analysis.grouping import DEPTH, group_draws
+from pymc_intrepid.analysis.grouping import group_draws
 from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.approximation.importance import resampled
 from pymc_intrepid.approximation.mixture import flattened
+from pymc_intrepid.approximation.valleys import DEPTH
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.core.evaluator import OutOfCallsError
 from pymc_intrepid.reliability.design_points import (

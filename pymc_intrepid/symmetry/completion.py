@@ -6,12 +6,12 @@ from itertools import islice
 
 import numpy as np
 
+from pymc_intrepid.approximation.valleys import heights_along, in_valley
 from pymc_intrepid.base.arrays import Integers, Matrix
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.evaluator import Evaluator, OutOfCallsError
 from pymc_intrepid.symmetry.alignment import Aligner, References
 from pymc_intrepid.symmetry.correlations import UnpackedSpace
-from pymc_intrepid.symmetry.detection import VALLEY
 from pymc_intrepid.symmetry.generated import GeneratedGroup
 from pymc_intrepid.symmetry.group import Element, Symmetry, flip, swap
 from pymc_intrepid.symmetry.probing import Probe, permutations, sign_changes
@@ -65,8 +65,9 @@ def _parts(probe: Probe, element: Element, others: Sequence[Element]) -> bool:
     rng, starts = np.random.default_rng(0), probe.draws[-_VALLEY_TRIALS:].copy()
     for other in [*others] * 3:
         starts = np.where(rng.random((len(starts), 1)) < 0.5, other(starts), starts)
-    middles = starts + wrapped(element(starts) - starts, probe.space.periods) / 2
-    return int(np.sum(probe(middles) < probe(starts) - VALLEY)) >= min(_FEWEST_VALLEYS, len(starts))
+    steps = wrapped(element(starts) - starts, probe.space.periods)
+    own, middles = heights_along(probe, starts, steps, np.array([0.0, 0.5]))
+    return int(in_valley(np.array([own, middles, own])).sum()) >= min(_FEWEST_VALLEYS, len(starts))
 
 
 def _generators(size: int, symmetry: Symmetry) -> Iterator[Element]:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.base.arrays import Matrix
+from pymc_intrepid.approximation.valleys import heights_along, in_valley
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.evaluator import Evaluator, OutOfCallsError
 from pymc_intrepid.core.symmetry_space import Space
@@ -29,7 +30,6 @@ from pymc_intrepid.symmetry.group import Element, Symmetry, flip, random_element
 _MOST_CANDIDATES = 300
 # In nats. An image that is lower by more holds no mass worth a move.
 _NEAR = 12.0
-VALLEY = 3.0
 _MOST_SIGN_TRIALS = 16
 _QUICK = slice(2)  # The points that each further label is tried at.
 
@@ -111,12 +111,14 @@ class _Trials:
         step = wrapped(element(extended) - extended, self.space.periods)
         for row, start, way in zip(rows, extended, step, strict=True):
             self.evaluator.require(2)
-            path = wrapped(start + [[0.5], [1.0]] * way, self.space.periods)
-            middle, end = self.evaluator(self.space.restricted(path))
-            votes += 1 if middle < min(self.logps[row], end) - VALLEY else -1
+            heights = heights_along(self._density, start, way, np.array([0.5, 1.0]))
+            votes += 1 if in_valley(np.append(self.logps[row], heights)).any() else -1
             if abs(votes) == 2:
                 break
         return votes > 0
+
+    def _density(self, extended: Matrix) -> Vector:
+        return self.evaluator(self.space.restricted(wrapped(extended, self.space.periods)))
 
     def holds(self, symmetry: Symmetry, rows: slice = slice(None)) -> bool:
         """A likelihood that the map changes a little may only be a weak one, unless there is a valley too."""

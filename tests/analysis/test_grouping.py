@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from pymc_intrepid.analysis.grouping import DEPTH, group_draws
+from pymc_intrepid.analysis.grouping import group_draws
+from pymc_intrepid.approximation.valleys import DEPTH
 from tests.analysis import shapes
 from tests.analysis.shapes import NumpyTarget, embedded
 

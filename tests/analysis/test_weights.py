@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from pymc_intrepid.analysis.weights import mean_errors, tally_modes
+from pymc_intrepid.analysis.weights import tally_modes
+from pymc_intrepid.approximation.autocorrelation import mean_errors
 
 WEIGHT = 0.3
 
