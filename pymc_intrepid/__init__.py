@@ -22,7 +22,7 @@ from pymc_intrepid.base.proposals import (
     UniformRadial,
     VonMisesAngles,
 )
-from pymc_intrepid.model.simulator import black_box
+from pymc_intrepid.model.graph.simulator import black_box
 from pymc_intrepid.reliability.failure import failure_probability
 from pymc_intrepid.runner.result import read_draws
 from pymc_intrepid.runner.sampling import sample

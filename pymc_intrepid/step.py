@@ -22,13 +22,13 @@ from threadpoolctl import threadpool_limits
 from pymc_intrepid.base.numeric_settings import number, numbers, optional_count, per_coordinate
 from pymc_intrepid.base.proposals import AngularProposal, RadialProposal
 from pymc_intrepid.model.announcing import announcement, begin_run
-from pymc_intrepid.model.audit import MismatchError
+from pymc_intrepid.model.compile.audit import MismatchError
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.discrete import is_discrete
-from pymc_intrepid.model.layout import Point
+from pymc_intrepid.model.graph.discrete import is_discrete
+from pymc_intrepid.model.graph.layout import Point
+from pymc_intrepid.model.graph.terms import chosen_variables, listed, without_own_steps
 from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.model.setup import BoundProblem, Setup, measured_call_time
-from pymc_intrepid.model.terms import chosen_variables, listed, without_own_steps
 from pymc_intrepid.sampler.chain import STATS, Chain, Settings, load_kernels
 from pymc_intrepid.sampler.diagnostics import SAVED_WARNINGS
 

@@ -16,9 +16,9 @@ from pymc_intrepid.base import internals
 from pymc_intrepid.base.sources import with_imports
 from pymc_intrepid.kernels import jit
 from pymc_intrepid.kernels.target import log_densities
-from pymc_intrepid.model import compiler
+from pymc_intrepid.model.compile import compiler
+from pymc_intrepid.model.compile.program import LIKELIHOOD
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.program import LIKELIHOOD
 
 PACKAGE = Path(pymc_intrepid.__file__).parent
 DAMAGES = {
@@ -52,7 +52,7 @@ class Model:
         self.factor = 1 + uuid.uuid4().int % 10**9 / 10**9  # So that no earlier run has cached this graph.
         with pm.Model() as self.model:
             pm.Potential("term", self.factor * pm.Flat("x"))
-        self.key = Density(self.model)._programs[LIKELIHOOD].fingerprint
+        self.key = Density(self.model).compiled.programs[LIKELIHOOD].fingerprint
 
     def files(self, pattern="*.nb?"):
         return sorted((pytensor.config.base_compiledir / "numba").glob(f"*{self.key}{pattern}"))
@@ -63,7 +63,7 @@ class Model:
         density = Density(self.model)
         binding = density.bind()
         assert log_densities(binding.target, np.full((1, 1), 3.0))[0] == pytest.approx(3 * self.factor)
-        assert not density._through_python
+        assert not density.compiled.through_python
         return found
 
 
@@ -130,7 +130,10 @@ def test_kernels_compile_in_memory_and_say_so_where_nothing_can_be_written(obsta
     ("root", "needed"),
     [
         ("kernels/atlas.py", ["base/charts.py", "base/internals.py", "kernels/jit.py"]),
-        ("model/compiler.py", ["kernels/target.py", "base/internals.py", "model/native/linear_algebra.py"]),
+        (
+            "model/compile/compiler.py",
+            ["kernels/target.py", "base/internals.py", "model/compile/native/linear_algebra.py"],
+        ),
     ],
 )
 def test_a_caches_key_covers_what_its_code_imports(root, needed):

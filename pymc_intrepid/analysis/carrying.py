@@ -8,8 +8,8 @@ import pymc as pm
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_intrepid.model.interpreter import evaluate_rows, plain_tensors
-from pymc_intrepid.model.layout import Values
+from pymc_intrepid.model.graph.interpreter import evaluate_rows, plain_tensors
+from pymc_intrepid.model.graph.layout import Values
 
 _COMPARED_DRAWS = 32
 _UNTIED = ("prior", "prior_predictive", "sample_stats_prior", "unconstrained_prior")

@@ -20,7 +20,7 @@ from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.periods import unrolled
 from pymc_intrepid.core.evaluator import OutOfCallsError
-from pymc_intrepid.model.layout import Values
+from pymc_intrepid.model.graph.layout import Values
 
 _PARTNERS = 4
 _MOST_STATES = 16

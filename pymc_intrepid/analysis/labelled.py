@@ -14,7 +14,7 @@ from pymc_intrepid.analysis.display import Displayed
 from pymc_intrepid.analysis.reading import group
 from pymc_intrepid.analysis.variables import Elements
 from pymc_intrepid.base.arrays import Integers
-from pymc_intrepid.model.terms import is_circular
+from pymc_intrepid.model.graph.terms import is_circular
 
 _GROUPS_BY_DRAW = ("posterior", "sample_stats", "log_likelihood", "log_prior", "posterior_predictive")
 

@@ -13,7 +13,7 @@ from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.analysis.variables import Elements, spans_decades
 from pymc_intrepid.base.periods import unrolled
 from pymc_intrepid.core.evaluator import OutOfCallsError
-from pymc_intrepid.model.terms import op_kind
+from pymc_intrepid.model.graph.terms import op_kind
 
 _UNORDERED = ("BernoulliRV", "CategoricalRV", "DiscreteMarkovChainRV")
 

@@ -9,9 +9,9 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_intrepid.analysis.reading import Run
 from pymc_intrepid.base.internals import private
-from pymc_intrepid.model.interpreter import evaluate_rows
+from pymc_intrepid.model.graph.interpreter import evaluate_rows
+from pymc_intrepid.model.graph.terms import links, listed
 from pymc_intrepid.model.prior import improper_variables
-from pymc_intrepid.model.terms import links, listed
 
 _ROWS, _PRIOR_DRAWS = 16, 1000
 # Without it, every transform is checked as if the user had chosen it.

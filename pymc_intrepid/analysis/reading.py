@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.base.numeric_settings import optional_count
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.interpreter import stored_value
-from pymc_intrepid.model.layout import Values
+from pymc_intrepid.model.graph.interpreter import stored_value
+from pymc_intrepid.model.graph.layout import Values
 from pymc_intrepid.model.trace import sampled_positions
 
 _REMEDY = "Pass the model that produced this trace, with the data that it had then."

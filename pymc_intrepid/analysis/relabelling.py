@@ -22,10 +22,10 @@ from pymc_intrepid.approximation.valleys import DEPTH
 from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.base.periods import unrolled, wrapped
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.model.binding import Binding
-from pymc_intrepid.model.interpreter import evaluate_rows
+from pymc_intrepid.model.compile.binding import Binding
+from pymc_intrepid.model.graph.interpreter import evaluate_rows
+from pymc_intrepid.model.graph.layout import Values
 from pymc_intrepid.model.labels import LabelSampler
-from pymc_intrepid.model.layout import Values
 from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.model.trace import as_sampled
 

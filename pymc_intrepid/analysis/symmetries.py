@@ -14,7 +14,7 @@ from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.symmetry_space import Space
 from pymc_intrepid.model.setup import BoundEvaluator
-from pymc_intrepid.model.structure import symmetry_space, unpacked_space
+from pymc_intrepid.model.symmetry_space import symmetry_space, unpacked_space
 from pymc_intrepid.symmetry.alignment import Aligner, References, distinct_copies, reference_of
 from pymc_intrepid.symmetry.candidates import listed
 from pymc_intrepid.symmetry.completion import completed

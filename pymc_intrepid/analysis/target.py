@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
-from pymc_intrepid.model.layout import Point
+from pymc_intrepid.model.graph.layout import Point
 from pymc_intrepid.model.setup import BoundEvaluator
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.emulation.training import Key, by_key, flat
-from pymc_intrepid.model.black_box import BlackBox, BoxNames, new_handle
 from pymc_intrepid.model.density import Density
+from pymc_intrepid.model.graph.black_box import BlackBox, BoxNames, new_handle
 from pymc_intrepid.model.setup import BoundEvaluator
 
 

@@ -12,16 +12,16 @@ from pytensor.graph.traversal import toposort
 
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.emulation.regression import Emulator, NotEmulableError
-from pymc_intrepid.model.black_box import (
+from pymc_intrepid.model.compile.program import with_handles
+from pymc_intrepid.model.density import Density
+from pymc_intrepid.model.graph.black_box import (
     BoxNames,
     exposed,
     guards_a_black_box,
     has_black_box,
     is_callable_by_handle,
 )
-from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.interpreter import evaluate_rows, plain_tensors, stabilised
-from pymc_intrepid.model.program import with_handles
+from pymc_intrepid.model.graph.interpreter import evaluate_rows, plain_tensors, stabilised
 
 # The name of the stand-in for a whole function that has no black box in it.
 WHOLE = "the model"

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_intrepid.execution.interception import Results
-from pymc_intrepid.model.binding import Binding
-from pymc_intrepid.model.black_box import BlackBox, call_handle, new_handle
-from pymc_intrepid.model.simulator import is_vectorized
+from pymc_intrepid.model.compile.binding import Binding
+from pymc_intrepid.model.graph.black_box import BlackBox, call_handle, new_handle
+from pymc_intrepid.model.graph.simulator import is_vectorized
 
 Result = TypeVar("Result")
 

@@ -12,8 +12,8 @@ import numpy as np
 from pymc_intrepid.base.arrays import Vector
 from pymc_intrepid.execution.batching import Batcher, takes_batches
 from pymc_intrepid.execution.interception import Results, call_compiled, listen, relayed
-from pymc_intrepid.model.black_box import BlackBox, BoxNames
-from pymc_intrepid.model.program import LIKELIHOOD as T
+from pymc_intrepid.model.compile.program import LIKELIHOOD as T
+from pymc_intrepid.model.graph.black_box import BlackBox, BoxNames
 from pymc_intrepid.storage.records import GRADIENT, NO_GRADIENT, Call, Question, Simulation
 
 _LARGE = 64

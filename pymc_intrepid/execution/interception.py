@@ -10,8 +10,8 @@ from pymc_intrepid.base.arrays import Integers, Vector
 from pymc_intrepid.base.internals import cache_on_disk
 from pymc_intrepid.kernels.jit import entry_point
 from pymc_intrepid.kernels.target import Target, address_of, call_address
-from pymc_intrepid.model.binding import Binding
-from pymc_intrepid.model.black_box import BlackBox, call_handle, new_handle
+from pymc_intrepid.model.compile.binding import Binding
+from pymc_intrepid.model.graph.black_box import BlackBox, call_handle, new_handle
 
 Results = tuple[Any, ...]
 Listener = Callable[[BlackBox, tuple[Any, ...], Results], None]

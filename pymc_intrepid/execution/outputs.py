@@ -13,7 +13,9 @@ from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.execution.calls import Simulations
 from pymc_intrepid.execution.interception import Results
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.model.black_box import (
+from pymc_intrepid.model.compile.program import with_handles
+from pymc_intrepid.model.density import Density
+from pymc_intrepid.model.graph.black_box import (
     BlackBox,
     BoxNames,
     PythonCall,
@@ -23,12 +25,10 @@ from pymc_intrepid.model.black_box import (
     needs_python,
     new_handle,
 )
-from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.interpreter import PYTENSOR_LOCK, evaluate_rows, stabilised
+from pymc_intrepid.model.graph.interpreter import PYTENSOR_LOCK, evaluate_rows, stabilised
+from pymc_intrepid.model.graph.layout import Layout, Values
+from pymc_intrepid.model.graph.terms import log_terms, starting_point
 from pymc_intrepid.model.labels import LabelSampler
-from pymc_intrepid.model.layout import Layout, Values
-from pymc_intrepid.model.program import with_handles
-from pymc_intrepid.model.terms import log_terms, starting_point
 from pymc_intrepid.storage.identity import Identity, model_identity
 from pymc_intrepid.storage.records import Simulation
 

@@ -10,7 +10,7 @@ from pymc_intrepid.gallery import building as two_storeys
 from pymc_intrepid.gallery import dosing
 from pymc_intrepid.gallery.answers import Answer, both_sides
 from pymc_intrepid.gallery.problem import Problem
-from pymc_intrepid.model.simulator import black_box
+from pymc_intrepid.model.graph.simulator import black_box
 
 
 def _shear_eigenvalues(stiffness: np.ndarray, masses: np.ndarray) -> np.ndarray:

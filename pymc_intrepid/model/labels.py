@@ -5,8 +5,8 @@ from scipy.optimize import linear_sum_assignment
 
 from pymc_intrepid.base.arrays import Matrix, Stream, Vector
 from pymc_intrepid.kernels.gibbs.paths import draw_labels
-from pymc_intrepid.model.binding import Binding
-from pymc_intrepid.model.layout import Values
+from pymc_intrepid.model.compile.binding import Binding
+from pymc_intrepid.model.graph.layout import Values
 
 
 class LabelSampler:
@@ -14,7 +14,7 @@ class LabelSampler:
 
     def __init__(self, binding: Binding) -> None:
         self.binding, self._parts = binding, []
-        for labels, program in binding.density.label_programs:
+        for labels, program in binding.compiled.label_programs:
             states, length = labels.states, labels.order.size
             table = np.empty((states if labels.chained else 1, states, length))
             work = table, np.zeros(length, np.int64), np.empty((length, states)), np.empty(states)

@@ -16,10 +16,10 @@ from pytensor.scan.op import Scan
 
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.kernels.target import Target, log_densities
-from pymc_intrepid.model.black_box import all_ops, has_black_box
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.interpreter import evaluate_rows, is_named_tensor
-from pymc_intrepid.model.terms import links, op_kind, own_ops
+from pymc_intrepid.model.graph.black_box import all_ops, has_black_box
+from pymc_intrepid.model.graph.interpreter import evaluate_rows, is_named_tensor
+from pymc_intrepid.model.graph.terms import links, op_kind, own_ops
 from pymc_intrepid.model.widths import probed_widths
 
 _MOST_ROWS, _FEWEST_ROWS, _MOST_ELEMENTS = 2000, 128, 10**6

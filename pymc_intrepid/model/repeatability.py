@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.core.evaluator import Evaluator
-from pymc_intrepid.model.binding import Binding
+from pymc_intrepid.model.compile.binding import Binding
 
 # Two answers that take few values may agree by chance, so several points are tried, and more where the box fails.
 _POINTS, _MOST_POINTS = 3, 9

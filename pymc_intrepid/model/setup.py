@@ -17,19 +17,19 @@ from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.core.evaluator import Evaluator
 from pymc_intrepid.core.problem import Factors, Problem
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.model import terms
-from pymc_intrepid.model.audit import audit
-from pymc_intrepid.model.binding import Binding
+from pymc_intrepid.model.compile.audit import audit
+from pymc_intrepid.model.compile.binding import Binding
+from pymc_intrepid.model.compile.native.audit import NOISE_STEPS
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.discrete import fixed_range, is_discrete
-from pymc_intrepid.model.interpreter import stored_value
+from pymc_intrepid.model.graph import terms
+from pymc_intrepid.model.graph.discrete import fixed_range, is_discrete
+from pymc_intrepid.model.graph.interpreter import stored_value
+from pymc_intrepid.model.graph.layout import Point
 from pymc_intrepid.model.labels import LabelSampler
-from pymc_intrepid.model.layout import Point
-from pymc_intrepid.model.native.audit import NOISE_STEPS
-from pymc_intrepid.model.parent import choose_exploration
+from pymc_intrepid.model.parent.choice import choose_exploration
 from pymc_intrepid.model.prior import prior_sample
 from pymc_intrepid.model.repeatability import require_repeatable
-from pymc_intrepid.model.structure import symmetry_space
+from pymc_intrepid.model.symmetry_space import symmetry_space
 from pymc_intrepid.sampler.chain import Chain, Settings
 from pymc_intrepid.sampler.frozen import FrozenChainError
 from pymc_intrepid.sampler.options import COSTLY_CALL_TIME, Effort, choose_effort
@@ -139,8 +139,8 @@ class BoundProblem(Problem):
 
 
 def _factors(binding: Binding) -> Factors | None:
-    found = binding.density.factors()
-    return found and Factors(*binding.beside(found[0]), found[1])
+    found = binding.factors()
+    return found and Factors(*found)
 
 
 def measured_call_time(problem: Problem, position: Vector) -> float:

@@ -1,7 +1,7 @@
 """Between the user's variables and positions in sampled space."""
 
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,12 +9,10 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_intrepid.base.arrays import Vector
-from pymc_intrepid.model.black_box import has_black_box
-from pymc_intrepid.model.interpreter import evaluate_rows
-from pymc_intrepid.model.layout import Point, Values
-
-if TYPE_CHECKING:
-    from pymc_intrepid.model.density import Density
+from pymc_intrepid.model.density_graph import DensityGraph
+from pymc_intrepid.model.graph.black_box import has_black_box
+from pymc_intrepid.model.graph.interpreter import evaluate_rows
+from pymc_intrepid.model.graph.layout import Point, Values
 
 _WRONG_MODEL = "Pass the model that produced this trace, with the data that it had then."
 
@@ -25,7 +23,7 @@ def forward(model: Any, rv: Any) -> Any:
     return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
 
-def user_values(density: "Density", positions: NDArray[np.float64]) -> Values:
+def user_values(density: DensityGraph, positions: NDArray[np.float64]) -> Values:
     """The sampled variables as the user wrote them, with the leading axes of `positions`.
 
     Any other variables, on which a bound may depend, have their initial values.
@@ -48,7 +46,7 @@ def user_values(density: "Density", positions: NDArray[np.float64]) -> Values:
     }
 
 
-def described_position(density: "Density", position: Vector, others: Point) -> str:
+def described_position(density: DensityGraph, position: Vector, others: Point) -> str:
     """For an error message. It runs no black box, which may be the very thing that failed."""
     model = density.model
     values = {**density.initial_point, **density.layout.unravel(position), **others}
@@ -100,7 +98,7 @@ def as_sampled(model: Any, idata: Any) -> Any:
     return view
 
 
-def sampled_positions(density: "Density", idata: Any) -> NDArray[np.float64]:
+def sampled_positions(density: DensityGraph, idata: Any) -> NDArray[np.float64]:
     """A posterior's draws in sampled space, with the shape (chain, draw, size)."""
     posterior = getattr(idata, "posterior", None)
     if posterior is None:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_intrepid.base.arrays import Matrix, Vector
-from pymc_intrepid.model import terms
+from pymc_intrepid.model.graph import terms
 from pymc_intrepid.reliability.inputs import Inputs
 
 _POINTS = 20

@@ -22,8 +22,8 @@ from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws
 from pymc_intrepid.kernels.explore import default_exploration
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import NO_LIMIT
-from pymc_intrepid.model import terms
 from pymc_intrepid.model.density import Density
+from pymc_intrepid.model.graph import terms
 from pymc_intrepid.model.prior import improper_variables, prior_sample
 from pymc_intrepid.model.setup import BoundEvaluator, Setup
 from pymc_intrepid.reliability.light_modes import LightMode, find_light_modes

@@ -10,9 +10,9 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_intrepid.kernels.jit import entry_point
 from pymc_intrepid.kernels.target import address_of
-from pymc_intrepid.model import terms
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.interpreter import is_named_tensor
+from pymc_intrepid.model.graph import terms
+from pymc_intrepid.model.graph.interpreter import is_named_tensor
 from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.storage.records import MARGIN
 

@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_intrepid.analysis.variables import Elements
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.terms import links
+from pymc_intrepid.model.graph.terms import links
 from pymc_intrepid.reliability.importance import Failures
 from pymc_intrepid.reliability.noncentred import Space
 

@@ -19,7 +19,7 @@ from pymc_intrepid.execution.calls import Answers
 from pymc_intrepid.execution.ledger import simulate
 from pymc_intrepid.execution.outputs import Recorder
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.model.layout import Values
+from pymc_intrepid.model.graph.layout import Values
 from pymc_intrepid.runner import budget
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import ChainTrace, Draws

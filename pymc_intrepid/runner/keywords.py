@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pymc_intrepid.model.black_box import has_black_box
+from pymc_intrepid.model.graph.black_box import has_black_box
 
 _NO_NUTS = "It belongs to NUTS, and this sampler tunes itself. Leave it out."
 # The values that ask for what `sample` does anyway, and what to do in place of any other.

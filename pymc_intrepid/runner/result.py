@@ -13,7 +13,7 @@ from pymc.model import modelcontext
 
 from pymc_intrepid.execution.outputs import LOG_LIKELIHOOD, Outputs, Recorder, UnknownRunError
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.layout import Values
+from pymc_intrepid.model.graph.layout import Values
 from pymc_intrepid.runner.keywords import Keywords
 from pymc_intrepid.runner.state import Draws, SamplingRun
 from pymc_intrepid.storage.call_log import CallLog

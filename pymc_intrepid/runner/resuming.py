@@ -11,7 +11,7 @@ from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.execution.probes import high_and_far_apart, require_same_answers
 from pymc_intrepid.execution.workers import Workers
 from pymc_intrepid.kernels.atlas import mixture_at
-from pymc_intrepid.model.audit import MismatchError
+from pymc_intrepid.model.compile.audit import MismatchError
 from pymc_intrepid.runner.budget import chain_allowance
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import ChainTrace, Draws, SamplingRun, WarmupInputs, restored_chain

@@ -18,7 +18,7 @@ from pymc_intrepid.base.numeric_settings import optional_count
 from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import require_emulable
 from pymc_intrepid.execution.workers import Workers, require_one_way
-from pymc_intrepid.model.audit import MismatchError
+from pymc_intrepid.model.compile.audit import MismatchError
 from pymc_intrepid.model.setup import Setup
 from pymc_intrepid.runner import budget
 from pymc_intrepid.runner.driver import drive

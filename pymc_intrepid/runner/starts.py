@@ -5,10 +5,10 @@ from typing import Any
 
 from pymc.initial_point import make_initial_point_fns_per_chain
 
-from pymc_intrepid.model.black_box import has_black_box
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.layout import Point
-from pymc_intrepid.model.terms import listed
+from pymc_intrepid.model.graph.black_box import has_black_box
+from pymc_intrepid.model.graph.layout import Point
+from pymc_intrepid.model.graph.terms import listed
 
 Initvals = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 

@@ -12,8 +12,8 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_intrepid.model.black_box import all_ops
-from pymc_intrepid.model.interpreter import stored_value
+from pymc_intrepid.model.graph.black_box import all_ops
+from pymc_intrepid.model.graph.interpreter import stored_value
 
 # For each group, its parts by name. Only groups that both sides have are compared.
 Identity = dict[str, dict[str, str]]

@@ -21,7 +21,7 @@ from scipy import stats
 import pymc_intrepid
 from pymc_intrepid.base import internals
 from pymc_intrepid.kernels.target import MODEL_SIGNATURE, log_densities
-from pymc_intrepid.model import compiler
+from pymc_intrepid.model.compile import compiler
 from pymc_intrepid.model.density import Density
 from tests.models.sampling import assert_mean, sample
 
@@ -80,7 +80,7 @@ def checked_densities(square=lambda x: x**2):
 
 def assert_left_to_pytensor(name, square=lambda x: x**2):
     densities, (warning,) = checked_densities(square)
-    assert all(density._through_python for density in densities)
+    assert all(density.compiled.through_python for density in densities)
     assert name in warning and "PyTensor's own function" in warning and "Upgrade" in warning
     return densities[0]
 
@@ -119,7 +119,7 @@ def check_sampling_through_pytensor(names):
     weights = stats.norm.pdf(grid, 0.3) * stats.norm.pdf(2, grid**2, 0.1)
     assert_mean(draws["x"], grid @ weights / weights.sum())
     assert_mean(draws["z"], [0.2, *[0.2 / (0.2 + 0.8 * np.exp(-0.5))] * 2])
-    assert all(density._through_python for density in checked_densities(boxed_square)[0])
+    assert all(density.compiled.through_python for density in checked_densities(boxed_square)[0])
 
 
 def test_names_that_modules_import_from_pymc_and_pytensor_can_be_missing():
@@ -130,9 +130,9 @@ def test_names_that_modules_import_from_pymc_and_pytensor_can_be_missing():
 
 def check_native_code_without_a_cache(names):
     densities, (warning,) = checked_densities()
-    assert not any(density._through_python for density in densities)
+    assert not any(density.compiled.through_python for density in densities)
     assert all(re.split("[.:]", name)[-1] in warning for name in names) and "takes longer" in warning
-    assert compiler._loaded(densities[0]._programs[0].fingerprint) is None
+    assert compiler._loaded(densities[0].compiled.programs[0].fingerprint) is None
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,7 @@ def test_pytensors_compiler_of_source_can_be_missing(unwarned, monkeypatch):
 
 def test_a_helper_of_pytensors_numba_backend_can_be_missing(unwarned, monkeypatch):
     monkeypatch.delattr("pytensor.link.numba.dispatch.basic.register_funcify_and_cache_key")
-    monkeypatch.delitem(sys.modules, "pymc_intrepid.model.numba_source", raising=False)
+    monkeypatch.delitem(sys.modules, "pymc_intrepid.model.compile.numba_source", raising=False)
     with pytensor.config.change_flags(numba__cache=False):
         assert_left_to_pytensor("register_funcify_and_cache_key", boxed_square)
 

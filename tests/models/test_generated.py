@@ -14,7 +14,7 @@ import pytest
 from scipy.special import logsumexp
 
 from pymc_intrepid import IntrepidMetropolis
-from pymc_intrepid.model.interpreter import evaluate_rows, stabilised
+from pymc_intrepid.model.graph.interpreter import evaluate_rows, stabilised
 from tests.models.generated import Generated
 from tests.models.sampling import pymc_in_python, sample  # noqa: F401
 

@@ -13,7 +13,7 @@ from scipy import stats
 
 import pymc_intrepid as intrepid
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.structure import unpacked_space
+from pymc_intrepid.model.symmetry_space import unpacked_space
 from tests.analysis.traces import trace_of
 from tests.models.sampling import pymc_in_python  # noqa: F401
 

@@ -1,0 +1,118 @@
+"""Identities that spell an operation as sums and products, so that a density's summands show."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from scipy import sparse
+
+from pymc_intrepid.model.graph.black_box import has_own_gradient
+from pymc_intrepid.model.graph.interpreter import is_sparse
+from pymc_intrepid.model.graph.traversal import inner_graph, kind_of
+
+# It gives a variable's value if that is a constant, and otherwise None.
+Constant = Callable[[Any], Any]
+# It says whether a variable is seen to take a negative value.
+Negative = Callable[[Any], bool]
+
+_PRODUCTS = ("Dot", "StructuredDot")
+_MOVING = ("DimShuffle", "Reshape", "SpecifyShape", "Subtensor")
+_WRAPPERS = ("Cast", "MakeVector", "ScalarFromTensor", "TensorFromScalar", "DimShuffle")
+# With a larger share of nonzero entries, a dense product is much the quicker.
+_MOST_FILLED = 0.25
+
+
+def is_parameter_check(node: Any) -> bool:
+    """Whether it is PyMC's check of a distribution's parameters, which makes the density zero if it fails."""
+    return node is not None and getattr(node.op, "can_be_replaced_by_ninf", False)
+
+
+def constraints(condition: Any, wanted: bool = True) -> Iterator[Any]:
+    """Arrays that are -inf where some part of the condition is not as wanted, and zero elsewhere."""
+    node, kind = condition.owner, kind_of(condition.owner)
+    joins = (*(("All", "AND") if wanted else ("Any", "OR")), "Invert", *_WRAPPERS)
+    if kind in joins and all(part.dtype == "bool" for part in node.inputs):
+        for part in node.inputs:
+            yield from constraints(part, wanted != (kind == "Invert"))
+    else:
+        yield pt.switch(condition, 0.0, -np.inf) if wanted else pt.switch(condition, -np.inf, 0.0)
+
+
+def _constrained(value: Any, conditions: list[Any], wanted: bool = True) -> Any:
+    return pt.add(value, *(x.sum() for condition in conditions for x in constraints(condition, wanted)))
+
+
+def sparse_product(node: Any, inputs: list[Any], constant: Constant) -> Any:
+    """A product with a constant matrix that is mostly zero, as a sum over its other entries, or else None."""
+    if kind_of(node) not in _PRODUCTS or any(x.ndim != 2 for x in inputs):
+        return None
+    for side in (0, 1):
+        matrix, other = constant(node.inputs[side]), inputs[1 - side]
+        if matrix is None or constant(node.inputs[1 - side]) is not None or is_sparse(other):
+            continue
+        entries = sparse.coo_array(matrix.T if side else matrix)
+        if entries.nnz <= _MOST_FILLED * np.prod(matrix.shape) or sparse.issparse(matrix):
+            other = (other.T if side else other).astype(node.outputs[0].dtype)
+            total = pt.zeros((entries.shape[0], other.shape[1]), other.dtype)
+            total = total[entries.row].inc(entries.data[:, None] * other[entries.col])
+            return node.outputs[0].type.filter_variable(total.T if side else total)
+    return None
+
+
+def _logarithm(node: Any, negative: Negative) -> Any:
+    """The logarithm of a node's result as a sum. The factors of a product must be seen to be positive."""
+    kind, inputs = kind_of(node), node.inputs
+    if kind == "Exp":
+        return inputs[0]
+    if kind == "Abs" and kind_of(inner := inputs[0].owner) == "Prod":
+        return pt.log(abs(inner.inputs[0])).sum(inner.op.axis)
+    if kind == "Sqr":
+        return 2 * pt.log(abs(inputs[0]))
+    factors = inputs[:1] if kind == "Pow" else inputs
+    running = kind == "CumOp" and node.op.mode == "mul"
+    if not (running or kind in ("Prod", "Mul", "TrueDiv", "Pow", "Sqrt")) or any(map(negative, factors)):
+        return None
+    first, *others = (pt.log(x.astype("float64")) for x in factors)
+    if running or kind == "Prod":
+        return (pt.cumsum if running else pt.sum)(first, node.op.axis)
+    if kind in ("Pow", "Sqrt"):
+        return first * (inputs[1] if kind == "Pow" else 0.5)
+    return first - others[0] if kind == "TrueDiv" else sum(others, first)
+
+
+def _exponent(node: Any, constant: Constant) -> float:
+    """The one power to which a node raises its first input, or NaN if it does something else."""
+    given = constant(node.inputs[1]) if kind_of(node) == "Pow" else None
+    if given is not None and np.size(given) == 1:
+        return float(given.item())
+    return {"Sqr": 2.0, "Sqrt": 0.5}.get(kind_of(node), np.nan)
+
+
+def respelt(variable: Any, constant: Constant, negative: Negative) -> Any:
+    """An equal variable, but for broadcasting, that is nearer to a sum of products, or None if none is known."""
+    node, kind, inputs = variable.owner, kind_of(variable.owner), variable.owner.inputs
+    if is_parameter_check(node):
+        return _constrained(inputs[0], inputs[1:])
+    if kind == "Switch" and all(inputs[0].type.broadcastable):
+        if np.all(constant(inputs[2]) == -np.inf):
+            return _constrained(inputs[1], inputs[:1])
+        if np.all(constant(inputs[1]) == -np.inf):
+            return _constrained(inputs[2], inputs[:1], wanted=False)
+    if isinstance(node.op, OpFromGraph) and not has_own_gradient(node.op):
+        return inner_graph(node.op, inputs)[variable.index]
+    if kind == "TrueDiv":
+        return inputs[0] * pt.reciprocal(inputs[1].astype(variable.dtype))
+    if kind == "Dot" and all(x.ndim >= 2 and not is_sparse(x) for x in inputs):
+        return (inputs[0][..., None] * inputs[1][..., None, :, :]).sum(axis=-2)
+    if not inputs or (inner := inputs[0].owner) is None:
+        return None
+    exponent = _exponent(node, constant)
+    if kind_of(inner) in _MOVING and (kind == "Log" or not np.isnan(exponent)):
+        within = pt.log(inner.inputs[0]) if kind == "Log" else inner.inputs[0] ** exponent
+        return inner.op(within, *inner.inputs[1:])
+    if kind == "Log":
+        return _logarithm(inner, negative)
+    undoes_a_root = exponent * _exponent(inner, constant) == 1
+    return inner.inputs[0] if undoes_a_root and not negative(inner.inputs[0]) else None
