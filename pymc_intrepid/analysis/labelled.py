@@ -5,18 +5,18 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_intrepid.analysis.display import Displayed
-from pymc_intrepid.analysis.reading import group
+from pymc_intrepid.analysis.display import Displayed, formatted
+from pymc_intrepid.analysis.trace import SELECTED, group, trace_like
 from pymc_intrepid.analysis.variables import Elements
 from pymc_intrepid.base.arrays import Integers
 from pymc_intrepid.model.graph.terms import is_circular
 
 _GROUPS_BY_DRAW = ("posterior", "sample_stats", "log_likelihood", "log_prior", "posterior_predictive")
+_SHOWN_ELEMENTS = 5
 
 
 def checked_names(posterior: Any, var_names: Any) -> list[str]:
@@ -35,7 +35,10 @@ def circular_names(model: Any) -> list[str]:
 
 
 class LabelledDraws(Displayed):
-    """`labels` are by chain and draw. A subclass sets `summary`, with a `weight` and `weight_mcse` for each mode."""
+    """A trace with the mode of each draw in `labels`.
+
+    A subclass sets `summary`, with a `weight` and `weight_mcse` for each mode.
+    """
 
     summary: pd.DataFrame
 
@@ -71,12 +74,8 @@ class LabelledDraws(Displayed):
                 f"`mode` must be a whole number from 0 to {len(self) - 1}, or a list of them, not {mode!r}."
             )
         chosen = np.unique(modes)
-        marks = (
-            {"selected_mode": chosen if chosen.size > 1 else int(chosen[0])}
-            if chosen.size < len(self)
-            else {}
-        )
-        return self._picked(self._rows_of(chosen)[None], marks)
+        marks = {SELECTED: chosen if chosen.size > 1 else int(chosen[0])}
+        return self._picked(self._rows_of(chosen)[None], marks if chosen.size < len(self) else {})
 
     def _rows_of(self, modes: Integers) -> Integers:
         return np.flatnonzero(np.isin(self.labels.values, modes))
@@ -96,7 +95,7 @@ class LabelledDraws(Displayed):
                 picked = picked.rename(_chain="chain", _draw="draw").transpose("chain", "draw", ...)
                 groups[name] = picked.assign_coords(chain=np.arange(len(rows)), draw=np.arange(rows.shape[1]))
         groups["posterior"] = groups["posterior"].assign_attrs(marks)
-        return xr.DataTree.from_dict(groups) if tree else az.InferenceData(**groups)
+        return trace_like(self._idata, groups)
 
     def plot(self, var_names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """Draw the draws coloured by mode, the modes' shares along each chain, and the weights ± 2 errors.
@@ -117,12 +116,29 @@ class LabelledDraws(Displayed):
 
         return plot_marginals(self._elements(var_names), self.labels.values.ravel(), self.summary, ax)
 
-    def _with_medians(self, counts: dict[str, Any], elements: Elements) -> pd.DataFrame:
+    def _summarise(self, counts: dict[str, Any]) -> None:
+        """Set `summary` to these columns, the first two of which are shares, and the variables' medians."""
+        elements, labels = self._elements(None), self.labels.values.ravel()
         names = [f"{name} (median)" if name in (*counts, "mode") else name for name in elements.names]
-        medians = pd.DataFrame(elements.medians(self.labels.values.ravel()), columns=names)
-        return pd.concat([pd.DataFrame(counts), medians], axis=1).rename_axis("mode")
+        medians = pd.DataFrame(elements.medians(labels), columns=names)
+        self.summary = pd.concat([pd.DataFrame(counts), medians], axis=1).rename_axis("mode")
+        self._counts, self._shown = len(counts), sorted(elements.most_telling(labels, _SHOWN_ELEMENTS))
+
+    def _table(self, rows: int) -> pd.DataFrame:
+        """The first rows of that summary as text, with only the medians that differ most."""
+        medians = [self._counts + index for index in self._shown]
+        formats = [*["{:.4f}"] * 2, *["{:,.0f}"] * (self._counts - 2)]
+        formats += [_telling_format(self.summary.iloc[:rows, column]) for column in medians]
+        return formatted(self.summary.iloc[:rows, [*range(self._counts), *medians]], formats)
 
     def _elements(self, var_names: str | Sequence[str] | None) -> Elements:
         posterior = group(self._idata, "posterior")
         names = self._shown_names if var_names is None else checked_names(posterior, var_names)
         return Elements.of(posterior, names, self._circular)
+
+
+def _telling_format(medians: pd.Series) -> str:
+    """A format with enough digits to tell the modes apart where their common part is large."""
+    spread = float(np.ptp(medians.to_numpy()))
+    extra = int(np.log10(medians.abs().max() / spread)) if spread > 0 else 0
+    return f"{{:.{int(np.clip(2 + extra, 4, 12))}g}}"

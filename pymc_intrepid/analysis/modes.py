@@ -5,26 +5,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pymc.model import modelcontext
 
 from pymc_intrepid.analysis import diagnostics
-from pymc_intrepid.analysis.display import Display, formatted
+from pymc_intrepid.analysis.cuts import groups_of
+from pymc_intrepid.analysis.display import Display
 from pymc_intrepid.analysis.grouping import Grouping, group_draws
 from pymc_intrepid.analysis.labelled import LabelledDraws, checked_names, circular_names
 from pymc_intrepid.analysis.marginal import group_by_variables, group_on_a_lattice
-from pymc_intrepid.analysis.reading import Run, call_budget, checked_log_densities, read_run
-from pymc_intrepid.analysis.symmetries import RELABELLED, Copies
-from pymc_intrepid.analysis.target import ModeTarget
+from pymc_intrepid.analysis.trace import RELABELLED, Trace, read_trace
 from pymc_intrepid.analysis.variables import Elements
 from pymc_intrepid.analysis.weights import tally_modes
 from pymc_intrepid.approximation.valleys import DEPTH
 from pymc_intrepid.base.numeric_settings import number
-from pymc_intrepid.model.setup import BoundEvaluator
-from pymc_intrepid.model.trace import as_sampled
+from pymc_intrepid.symmetry.copies import Copies
 
 _FEWEST_CALLS = 10
 _ANY_NUMBER = 2**62  # Of the whole posterior's modes, that one mode of a few variables may hold.
-_SHOWN_MODES, _SHOWN_OF_MANY, _SHOWN_ELEMENTS = 24, 5, 5
+_SHOWN_MODES, _SHOWN_OF_MANY = 24, 5
 
 
 def find_modes(
@@ -62,22 +59,19 @@ def find_modes(
     if depth <= 0:
         raise ValueError(f"`depth` is the depth of a valley in nats, so it must be positive, not {depth}.")
     rng = np.random.default_rng(random_seed)
-    run = read_run(idata, as_sampled(modelcontext(model), idata))
-    names = None if var_names is None else checked_names(run.posterior, var_names)
-    model = run.density.model
-    target = ModeTarget(evaluator := BoundEvaluator.of(run.density.bind()))
-    with evaluator.limited_to(call_budget(run, max_calls, _FEWEST_CALLS)):
-        checked_log_densities(run, target)
-        relabelled = RELABELLED in run.posterior.attrs
-        exact = Copies.found_in(run, evaluator, evaluator.left // 2, exact_only=True) if relabelled else None
-        found = Copies.found_in(run, evaluator, evaluator.left // 6, exact_only=False)
+    with read_trace(idata, model, max_calls, fewest_calls=_FEWEST_CALLS) as trace:
+        names = None if var_names is None else checked_names(trace.posterior, var_names)
+        model, target, evaluator = trace.density.model, trace.target, trace.evaluator
+        relabelled = RELABELLED in trace.posterior.attrs and not names
+        removed = trace.copies(evaluator.left // 2, exact_only=True) if relabelled else None
+        found = trace.copies(evaluator.left // 6, exact_only=False)
         if names:
-            grouping = group_by_variables(run.posterior, model, names, circular_names(model), depth, rng)
-        elif run.density.layout.discrete.all():
-            grouping = group_on_a_lattice(target, run.rows, depth, rng)
+            grouping = group_by_variables(trace.posterior, model, names, circular_names(model), depth, rng)
+        elif trace.density.layout.discrete.all():
+            grouping = group_on_a_lattice(target, trace.rows, depth, rng)
         else:
-            grouping = group_draws(target, run.rows, depth, rng, run.others, hidden_gaps=True)
-    modes = Modes(run, grouping, depth, evaluator.calls, found, None if names else exact, names)
+            grouping = group_draws(target, trace.rows, depth, rng, trace.others, hidden_gaps=True)
+    modes = Modes(trace, grouping, depth, found, removed, names)
     diagnostics.announce(modes.warnings)
     return modes
 
@@ -109,21 +103,20 @@ class Modes(LabelledDraws):
 
     def __init__(
         self,
-        run: Run,
+        trace: Trace,
         grouping: Grouping,
         depth: float,
-        calls: int,
         found: Copies,
         removed: Copies | None,
         names: list[str] | None,
     ) -> None:
-        labels = grouping.labels.reshape(run.shape)
-        super().__init__(run.idata, run.density.model, labels, names)
-        self._depth, self.calls = depth, calls
+        labels = grouping.labels.reshape(trace.shape)
+        super().__init__(trace.idata, trace.density.model, labels, names)
+        self._depth, self.calls = depth, trace.evaluator.calls
         self.symmetries = found.sentences
-        self.search = diagnostics.search_account(run)
+        self.search = diagnostics.search_account(trace)
 
-        tally, elements = tally_modes(labels), self._elements(None)
+        tally = tally_modes(labels)
         counts = {
             "weight": tally.weights,
             "weight_mcse": tally.errors,
@@ -131,39 +124,26 @@ class Modes(LabelledDraws):
             "chains": np.count_nonzero(tally.visits, axis=0),
         }
         if removed:
-            counts["copies"] = np.array(removed.of_modes(run.rows, grouping.labels))
-        self._counts = len(counts)
-        self.summary = self._with_medians(counts, elements)
-        self._shown = sorted(elements.most_telling(grouping.labels, _SHOWN_ELEMENTS))
-        self._notes = [*_notes(run, grouping, self.search, names), *self.symmetries]
+            counts["copies"] = np.array([removed.of_mode(trace.rows[x]) for x in groups_of(grouping.labels)])
+        self._summarise(counts)
+        self._notes = [*_notes(trace, grouping, self.search, names), *self.symmetries]
         if not removed and found.any_exact:
             self._notes.append("`relabel(idata)` moves every draw into one copy.")
         if len(self) > diagnostics.MANY_MODES:
-            self.warnings: tuple[str, ...] = (_many_modes(len(self), elements),)
+            self.warnings: tuple[str, ...] = (_many_modes(len(self), self._elements(None)),)
         else:
             self.warnings = (
-                *diagnostics.warnings_about_weights(run, tally),
+                *diagnostics.warnings_about_weights(trace, tally),
                 *diagnostics.warnings_about_search(
-                    run, grouping, _ANY_NUMBER if names else removed.count if removed else 1
+                    trace, grouping, _ANY_NUMBER if names else removed.count if removed else 1
                 ),
                 *diagnostics.warnings_about_count(grouping),
-                *(removed.warnings(run) if removed else ()),
+                *(diagnostics.warnings_about_copies(trace, removed.count) if removed else ()),
             )
-        self.warnings = (*diagnostics.saved_warnings(run), *self.warnings)
+        self.warnings = (*diagnostics.saved_warnings(trace), *self.warnings)
 
     def _display(self) -> Display:
-        rows = _SHOWN_OF_MANY if len(self) > diagnostics.MANY_MODES else _SHOWN_MODES
-        table = self.summary.iloc[
-            :rows, [*range(self._counts), *(self._counts + index for index in self._shown)]
-        ]
-        formats = [
-            "{:.4f}",
-            "{:.4f}",
-            "{:.0f}",
-            "{:.0f}",
-            *["{:,.0f}"] * (self._counts - 4),
-            *(_telling_format(table.iloc[:, x]) for x in range(self._counts, table.shape[1])),
-        ]
+        table = self._table(_SHOWN_OF_MANY if len(self) > diagnostics.MANY_MODES else _SHOWN_MODES)
         notes, (count, columns) = list(self._notes), self.summary.shape
         if table.shape != self.summary.shape:
             notes.insert(
@@ -176,14 +156,7 @@ class Modes(LabelledDraws):
             f"{count:,} mode{'s' * (count > 1)} in {chains} chain{'s' * (chains > 1)} of {draws:,} draws "
             f"(a valley of {self._depth:g} nats separates modes)"
         )
-        return Display(headline, formatted(table, formats), notes, self.warnings)
-
-
-def _telling_format(medians: pd.Series) -> str:
-    """Enough digits to tell the modes apart where their common part is large."""
-    spread = float(np.ptp(medians.to_numpy()))
-    extra = int(np.log10(medians.abs().max() / spread)) if spread > 0 else 0
-    return f"{{:.{int(np.clip(2 + extra, 4, 12))}g}}"
+        return Display(headline, table, notes, self.warnings)
 
 
 def _many_modes(count: int, elements: Elements) -> str:
@@ -195,10 +168,12 @@ def _many_modes(count: int, elements: Elements) -> str:
     )
 
 
-def _notes(run: Run, grouping: Grouping, search: pd.DataFrame | None, names: list[str] | None) -> list[str]:
+def _notes(
+    trace: Trace, grouping: Grouping, search: pd.DataFrame | None, names: list[str] | None
+) -> list[str]:
     if search is None:
         notes = ["This sampler made no search for modes, so there may be others that no chain visited."]
-    elif diagnostics.moved_by_parts(run):
+    elif diagnostics.moved_by_parts(trace):
         notes = ["The sampler moved the model part by part, and searched each part given the others."]
     else:
         shown = search[["modes", "singletons", "fewest_scouts"]]
@@ -210,11 +185,11 @@ def _notes(run: Run, grouping: Grouping, search: pd.DataFrame | None, names: lis
             f"Each chain's search found {found} mode(s), {singletons} of them by one scout alone. The "
             f"hardest to find of those with draws was reached by {scouts} scout(s)."
         ]
-        if (basin := diagnostics.smallest_basin(run)) < 1:
+        if (basin := diagnostics.smallest_basin(trace)) < 1:
             notes.append(
                 f"Any basin that holds {100 * basin:.2g}% of the prior would have been met, 19 times in 20."
             )
-    if diagnostics.has_particles(run):
+    if diagnostics.has_particles(trace):
         notes.append(
             "SMC's draws have no order, so ignore `crossings`. The errors rest on the chains' spread."
         )
@@ -222,13 +197,13 @@ def _notes(run: Run, grouping: Grouping, search: pd.DataFrame | None, names: lis
         notes.append(
             f"These are the modes of {diagnostics.listed(names)} alone, judged by gaps in the draws."
         )
-    elif run.density.summed:
-        summed = diagnostics.listed([value.name for value in run.density.summed])
+    elif trace.density.summed:
+        summed = diagnostics.listed([value.name for value in trace.density.summed])
         notes.append(f"Modes are those of the other variables, with the discrete {summed} summed out.")
-    if run.others and not names:
+    if trace.others and not names:
         notes.append(
             "Modes are regions of the continuous variables. The density is summed over the commonest values "
-            f"of the discrete {diagnostics.listed(list(run.others))}."
+            f"of the discrete {diagnostics.listed(list(trace.others))}."
         )
     if grouping.checked and not grouping.searched:
         notes.append(

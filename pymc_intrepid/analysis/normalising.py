@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.replace import clone_replace
 
-from pymc_intrepid.analysis.reading import Run
+from pymc_intrepid.analysis.trace import Trace
 from pymc_intrepid.base.internals import private
 from pymc_intrepid.model.graph.interpreter import evaluate_rows
 from pymc_intrepid.model.graph.terms import links, listed
@@ -41,15 +41,15 @@ def _lacks_its_constant(rv: Any) -> bool:
     return bool(pm.logp(factor, np.array([1.0, 0.0, 1.0])).eval(mode="FAST_COMPILE") > 0)
 
 
-def log_prior_mass(run: Run) -> float:
+def log_prior_mass(trace: Trace) -> float:
     """The log of what PyMC's prior integrates to. Transforms that the user chose can leave part of it out."""
-    model, total = run.density.model, 0.0
+    model, total = trace.density.model, 0.0
     stand_ins = {rv: rv.type() for rv in model.basic_RVs}
-    chosen = np.linspace(0, len(run.rows) - 1, _ROWS).astype(int)
+    chosen = np.linspace(0, len(trace.rows) - 1, _ROWS).astype(int)
     rows = {
         stand_ins[rv]: draws.reshape(-1, *draws.shape[2:])[chosen].astype(rv.dtype)
         for rv in model.free_RVs
-        for draws in [run.posterior[rv.name].transpose("chain", "draw", ...).values]
+        for draws in [trace.posterior[rv.name].transpose("chain", "draw", ...).values]
     }
     for rv in model.free_RVs:
         transform = model.rvs_to_transforms[rv]

@@ -1,20 +1,27 @@
-"""A normalised density that resembles the posterior, for bridge sampling to measure it against."""
+"""A normalised density that resembles the posterior, and the bridge that measures a mass against it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_intrepid.analysis.cuts import cut_into_pieces, groups_of
 from pymc_intrepid.analysis.diagnostics import MANY_MODES
+from pymc_intrepid.analysis.trace import Trace
+from pymc_intrepid.approximation.bridge import Mass, estimate_mass
 from pymc_intrepid.approximation.fitting import effective_count, refit_chart
+from pymc_intrepid.approximation.importance import log_weights
 from pymc_intrepid.approximation.mixture import LARGEST_MIXTURE_DIMENSION, refit_mixture, split_charts
 from pymc_intrepid.approximation.valleys import DEPTH
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.charts import Chart
+from pymc_intrepid.base.periods import far_from_seams, wrapped_about
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws, pack
 from pymc_intrepid.kernels.streams import new_stream
 
 _MOST_STATES = 4000
+_MOST_BRIDGED, _MOST_ELEMENTS = 20_000, 4_000_000
 _FEWEST_TO_SPLIT = 200
 _MOST_SPLITS = 8
 _ITERATIONS = 5
@@ -22,31 +29,72 @@ _ITERATIONS = 5
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """Independent blocks of coordinates, each with a mixture of charts."""
+    """A product of mixtures of charts, each of its own block of coordinates."""
 
     blocks: list[tuple[Integers, Atlas]]
+    middles: Vector  # Of the one period that a circular coordinate counts over.
+    periods: Vector
 
     def log_density(self, positions: Matrix) -> Vector:
+        positions = wrapped_about(positions, self.middles, self.periods)
         return np.sum([mixture_at(atlas, positions[:, block])[0] for block, atlas in self.blocks], axis=0)
 
     def draw(self, count: int, rng: np.random.Generator) -> Matrix:
-        positions = np.empty((count, sum(block.size for block, _ in self.blocks)))
+        positions = np.empty((count, self.middles.size))
         for block, atlas in self.blocks:
             positions[:, block] = mixture_draws(atlas, count, new_stream(int(rng.integers(2**63))))[0]
         return positions
 
 
-def fit_reference(positions: Matrix, labels: Integers, rng: np.random.Generator) -> Reference:
-    """`positions` are in the chains' order. Very many modes are taken to be a product over coordinates."""
-    coordinates = np.arange(positions.shape[1])
-    if labels.max() < MANY_MODES:
-        return Reference([(coordinates, _fit_atlas(positions, groups_of(labels)))])
-    parts = [cut_into_pieces(positions[:, [index]], DEPTH, rng).members for index in coordinates]
-    blocks = [(coordinates[[index]], groups) for index, groups in enumerate(parts) if len(groups) > 1]
+def bridged_mass(
+    trace: Trace,
+    draws: Integers,
+    reference: Reference,
+    region: Callable[[Matrix], NDArray[np.bool_]],
+    density: Callable[[Matrix], Vector],
+    rng: np.random.Generator,
+) -> tuple[Mass, Matrix]:
+    """The mass of a density in a region, and its log ratios to the reference at the draws that were bridged.
+
+    `draws` are numbers of the trace's rows in that region, by chain. They are thinned to suit the calls left.
+    """
+    most = _MOST_BRIDGED if trace.logps is not None else min(_MOST_BRIDGED, trace.evaluator.left // 2)
+    draws = draws[:most]
+    draws = draws[:, :: -(-draws.shape[1] // (most // len(draws)))]
+    at_states = trace.log_densities(draws) - reference.log_density(trace.rows[draws.ravel()]).reshape(
+        draws.shape
+    )
+
+    count = min(trace.evaluator.left, _MOST_BRIDGED, max(1000, _MOST_ELEMENTS // reference.middles.size))
+    points, logps = reference.draw(count, rng), np.full(count, -np.inf)
+    log_reference = reference.log_density(points)
+    inside = ((np.abs(points - reference.middles) <= reference.periods / 2) | (reference.periods == 0)).all(
+        axis=1
+    )
+    inside &= np.isfinite(log_reference)
+    inside[inside] = region(points[inside])
+    logps[inside] = density(points[inside])
+    return estimate_mass(at_states, log_weights(logps, log_reference)), at_states
+
+
+def fit_reference(
+    positions: Matrix, labels: Integers, periods: Vector, rng: np.random.Generator
+) -> Reference:
+    """Fit each mode of some draws, in the chains' order. Very many modes are taken to be a product over coordinates."""
+    middles = far_from_seams(positions, periods)
+    positions = wrapped_about(positions, middles, periods)
+    blocks = [(np.arange(periods.size), groups_of(labels))]
+    if labels.max() >= MANY_MODES:
+        blocks = _split_coordinates(positions, rng) or blocks
+    return Reference([(x, _fit_atlas(positions[:, x], groups)) for x, groups in blocks], middles, periods)
+
+
+def _split_coordinates(positions: Matrix, rng: np.random.Generator) -> list[tuple[Integers, list[Integers]]]:
+    """A block for each coordinate that shows a gap, if any does, and one for the rest, with their groups of draws."""
+    parts = [cut_into_pieces(column[:, None], DEPTH, rng).members for column in positions.T]
+    blocks = [(np.array([index]), groups) for index, groups in enumerate(parts) if len(groups) > 1]
     whole = np.flatnonzero([len(groups) == 1 for groups in parts])
-    if whole.size:
-        blocks.append((whole, groups_of(labels) if not blocks else parts[whole[0]]))
-    return Reference([(block, _fit_atlas(positions[:, block], groups)) for block, groups in blocks])
+    return [*blocks, (whole, parts[whole[0]])] if blocks and whole.size else blocks
 
 
 def _fit_atlas(positions: Matrix, groups: list[Integers]) -> Atlas:

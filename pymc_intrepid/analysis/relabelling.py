@@ -1,33 +1,28 @@
-"""Moves every draw of a trace into one copy of its solution."""
+"""`relabel`, which moves every draw of a trace into one copy of its solution."""
 
 import logging
 import math
 from itertools import combinations
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
 from pymc.model import modelcontext
 from pytensor.graph.traversal import ancestors
 
-from pymc_intrepid.analysis.carrying import Carrier
 from pymc_intrepid.analysis.cuts import cut_into_pieces, groups_of
 from pymc_intrepid.analysis.diagnostics import listed
 from pymc_intrepid.analysis.grouping import group_draws
-from pymc_intrepid.analysis.reading import RECORDS, Run, call_budget, checked_log_densities, group, read_run
-from pymc_intrepid.analysis.symmetries import RELABELLED, Copies
+from pymc_intrepid.analysis.outdated import Relabelling
 from pymc_intrepid.analysis.target import ModeTarget
+from pymc_intrepid.analysis.trace import RECORDS, RELABELLED, Trace, group, read_trace, trace_like
 from pymc_intrepid.approximation.valleys import DEPTH
 from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.base.periods import unrolled, wrapped
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.model.compile.binding import Binding
 from pymc_intrepid.model.graph.interpreter import evaluate_rows
 from pymc_intrepid.model.graph.layout import Values
 from pymc_intrepid.model.labels import LabelSampler
-from pymc_intrepid.model.setup import BoundEvaluator
-from pymc_intrepid.model.trace import as_sampled
 
 _FEWEST_CALLS = 200
 _COMPARED_MODES, _COMPARED_DRAWS, _FEWEST_DRAWS = 8, 100, 5
@@ -54,18 +49,15 @@ def relabel(idata: Any, *, model: Any = None, max_calls: int | None = None) -> A
         to 300,000 for a cheap one.
     """
     model = modelcontext(model)
-    run = read_run(idata, as_sampled(model, idata), whole=True)
-    target = ModeTarget(evaluator := BoundEvaluator.of(run.density.bind()))
-    with evaluator.limited_to(call_budget(run, max_calls, _FEWEST_CALLS)):
-        checked_log_densities(run, target)
-        copies = Copies.found_in(run, evaluator, evaluator.left, exact_only=True)
-        aligned = copies.aligned(run.rows)
+    with read_trace(idata, model, max_calls, fewest_calls=_FEWEST_CALLS, whole=True) as trace:
+        copies = trace.copies(trace.evaluator.left, exact_only=True)
+        aligned = copies.aligned(trace.rows)
         if copies.count == 1:
             _log.warning(
                 "`relabel` found no permutation or change of sign that leaves the density unchanged, so the draws are "
                 "as they were. `find_modes(idata).symmetries` lists any that a prior or a potential breaks."
             )
-        elif _has_equal_modes(target, aligned):
+        elif _has_equal_modes(trace.target, aligned):
             _log.warning(
                 "After `relabel` the draws still lie in separate modes that fit the data equally well, and summaries "
                 "blur them. They may be copies under a symmetry that is broken, or is no permutation or change of "
@@ -73,12 +65,12 @@ def relabel(idata: Any, *, model: Any = None, max_calls: int | None = None) -> A
             )
     tree = isinstance(idata, xr.DataTree)
     groups = {name: group(idata, name).copy() for name in (idata.children if tree else idata.groups())}
-    groups["posterior"].attrs = {**run.posterior.attrs, RELABELLED: math.log(copies.count)}
+    groups["posterior"].attrs = {**trace.posterior.attrs, RELABELLED: math.log(copies.count)}
     if copies.count > 1:
-        groups = _carried(groups, model, run, _changed_values(run, aligned, evaluator.binding))
-    if "sample_stats" in groups and not np.allclose(copies.density_changes(run.rows, aligned), 0):
+        groups = _updated(groups, model, trace, _changed_values(trace, aligned))
+    if "sample_stats" in groups and not np.allclose(copies.density_changes(trace.rows, aligned), 0):
         groups["sample_stats"] = groups["sample_stats"].drop_vars(RECORDS, errors="ignore")
-    relabelled = xr.DataTree.from_dict(groups) if tree else az.InferenceData(**groups)
+    relabelled = trace_like(idata, groups)
     relabelled.attrs = dict(idata.attrs)
     return relabelled
 
@@ -106,17 +98,17 @@ def _rows(posterior: Any, name: str) -> Any:
     return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
 
 
-def _carried(groups: dict[str, Any], model: Any, run: Run, changed: Values) -> dict[str, Any]:
+def _updated(groups: dict[str, Any], model: Any, trace: Trace, changed: Values) -> dict[str, Any]:
     """The groups with the posterior's changed rows, and without what those leave out of date."""
-    posterior, free = groups["posterior"], [rv.name for rv in run.density.model.free_RVs]
+    posterior, free = groups["posterior"], [rv.name for rv in trace.density.model.free_RVs]
     for name, rows in changed.items():
         draws = posterior[name].transpose("chain", "draw", ...)
         posterior[name] = draws.copy(data=rows.reshape(draws.shape).astype(draws.dtype))
-    before, after = ({name: _rows(x, name) for name in free} for x in (run.posterior, posterior))
-    carrier = Carrier(model, before, after, groups.get("predictions_constant_data", {}))
+    before, after = ({name: _rows(x, name) for name in free} for x in (trace.posterior, posterior))
+    relabelling = Relabelling(model, before, after, groups.get("predictions_constant_data", {}))
     kept, dropped = {}, []
     for name, data in groups.items():
-        outdated = carrier.outdated(name, data, changed if name == "posterior" else ())
+        outdated = relabelling.outdated(name, data, changed if name == "posterior" else ())
         dropped += [f"{name}[{variable!r}]" for variable in outdated]
         if not outdated or len(outdated) < len(data.data_vars):
             kept[name] = data.drop_vars(outdated)
@@ -128,10 +120,10 @@ def _carried(groups: dict[str, Any], model: Any, run: Run, changed: Values) -> d
     return kept
 
 
-def _changed_values(run: Run, aligned: Matrix, binding: Binding) -> Values:
+def _changed_values(trace: Trace, aligned: Matrix) -> Values:
     """Rows of all that the trace holds of the sampled model, and the symmetries affect."""
-    model, density = run.density.model, run.density
-    differs = ~np.isclose(aligned, run.rows, 1e-12, 1e-14).all(axis=0)
+    model, density, binding = trace.density.model, trace.density, trace.evaluator.binding
+    differs = ~np.isclose(aligned, trace.rows, 1e-12, 1e-14).all(axis=0)
     moved = {
         value for value, part in zip(density.vars, density.layout.slices, strict=True) if differs[part].any()
     }
@@ -144,13 +136,13 @@ def _changed_values(run: Run, aligned: Matrix, binding: Binding) -> Values:
     graphs = {
         name: x
         for name, x in graphs.items()
-        if name in run.posterior and not moved.isdisjoint(ancestors([x]))
+        if name in trace.posterior and not moved.isdisjoint(ancestors([x]))
     }
-    values = run.density.layout.unravel_rows(aligned)
-    if run.density.summed:
-        if missing := [value.name for value in run.density.summed if value.name not in run.posterior]:
+    values = trace.density.layout.unravel_rows(aligned)
+    if trace.density.summed:
+        if missing := [value.name for value in trace.density.summed if value.name not in trace.posterior]:
             raise ValueError(f"The trace has no draws of {missing}. Keep all free variables in it.")
-        labels = {name: _rows(run.posterior, name) for name in binding.labels}
-        values |= LabelSampler(binding).carried(labels, run.rows, aligned, new_stream(0))
+        labels = {name: _rows(trace.posterior, name) for name in binding.labels}
+        values |= LabelSampler(binding).carried(labels, trace.rows, aligned, new_stream(0))
     results = evaluate_rows(list(graphs.values()), {value: values[value.name] for value in model.value_vars})
     return dict(zip(graphs, results, strict=True))

@@ -11,7 +11,7 @@ from pymc_intrepid.model.setup import BoundEvaluator
 
 
 class ModeTarget:
-    """Circular coordinates may lie in any period. The density is summed over `states` of other variables."""
+    """A log density whose circular coordinates may lie in any period, summed over `states` of other variables."""
 
     def __init__(self, evaluator: BoundEvaluator) -> None:
         self.evaluator, self.periods = evaluator, evaluator.binding.density.periods
@@ -22,7 +22,7 @@ class ModeTarget:
         return self.evaluator.left // max(1, len(self.states))
 
     def __call__(self, points: Matrix) -> Vector:
-        """The result has the leading axes of `points`. A batch past the cap raises `OutOfCallsError`."""
+        """The log density, with the leading axes of `points`. A batch past the cap raises `OutOfCallsError`."""
         rows = wrapped(points.reshape(-1, self.periods.size), self.periods)
         return self._log_densities(rows).reshape(points.shape[:-1])
 

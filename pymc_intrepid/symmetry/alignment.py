@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -19,7 +20,7 @@ DISTINCT = 2.5
 
 @dataclass(frozen=True, eq=False)
 class References:
-    """One row for each, in extended coordinates."""
+    """The points to align to and their widths, with a row for each, in extended coordinates."""
 
     centres: Matrix
     widths: Matrix
@@ -32,7 +33,7 @@ def reference_of(space: Space, extended: Matrix) -> tuple[Vector, Vector]:
 
 
 class Aligner:
-    """All the copies of a point are sent to the same one. So the aligned points hold one copy of everything."""
+    """A map that sends all the copies of a point to the same one, so that aligned points hold one copy of each."""
 
     def __init__(self, space: Space, symmetries: Sequence[Symmetry], references: References) -> None:
         self.space, self.symmetries, self._circular = space, symmetries, np.flatnonzero(space.periods)
@@ -49,6 +50,11 @@ class Aligner:
         self._fixed = np.flatnonzero(fixed)
         self._centres, self._widths = centres[:, fixed], widths[:, fixed]
         self._log_volumes = 2 * np.log(widths).sum(axis=1)
+
+    @classmethod
+    def to(cls, space: Space, symmetries: Sequence[Symmetry], centre: Vector, widths: Vector) -> Self:
+        """The aligner to a single reference."""
+        return cls(space, symmetries, References(centre[None], widths[None]))
 
     def _features(self, extended: Matrix) -> Matrix:
         """An angle's sine has no seam, and changes sign with it."""
@@ -92,6 +98,21 @@ class Aligner:
 
     def aligned(self, extended: Matrix) -> Matrix:
         return np.reshape([self(point)(point) for point in extended], extended.shape)
+
+
+def in_order(symmetries: Sequence[Symmetry], centre: Vector, widths: Vector) -> Element:
+    """The element that gives a reference positive signs, and labels that rise in their most telling column."""
+    changes = []
+    for symmetry in symmetries:
+        values, spreads = centre[symmetry.blocks], widths[symmetry.blocks]
+        signs = np.where((values / spreads)[:, symmetry.negated].sum(axis=1) < 0, -1.0, 1.0)
+        values[:, symmetry.negated] *= signs[:, None]
+        order = np.arange(symmetry.labels)
+        if symmetry.permutes:
+            gaps = np.diff(np.sort(values, axis=0), axis=0) / np.median(spreads, axis=0)
+            order = np.argsort(values[:, np.log1p(gaps).sum(axis=0).argmax()])
+        changes.append((symmetry, order, signs[order]))
+    return Element.of(centre.size, changes)
 
 
 def distinct_copies(symmetries: Sequence[Symmetry], centre: Vector, widths: Vector) -> int:

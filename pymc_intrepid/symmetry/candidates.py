@@ -36,7 +36,7 @@ class Candidate:
         return variable.indices.shape[axes[0]] if axes else 1 + len(self.partners)
 
     def symmetry(self, labels: Sequence[int], negated: Sequence[Variable] = ()) -> Symmetry:
-        """Among these labels. A permutation may also negate some of its variables."""
+        """The symmetry among these labels. A permutation may also negate some of its variables."""
         permutes, count, chosen = self.kind in (PERMUTATION, EXCHANGE), len(labels), list(labels)
         blocks, links, signed = [], [np.zeros((count, count, 0), np.int64)], []
         for place, (variable, axes) in enumerate(self.parts):
@@ -83,13 +83,13 @@ def _names(variables: Sequence[Variable]) -> str:
 
 
 def subsets(items: Sequence[Item]) -> Iterator[tuple[Item, ...]]:
-    """Those with nearly all the items or very few come first, since there may be no calls for the rest."""
+    """Every subset. The largest and the smallest come first, since there may be no calls for the rest."""
     for size in sorted(range(1, len(items) + 1), key=lambda size: min(size, len(items) - size)):
         yield from combinations(items, size)
 
 
 def candidates(variables: Sequence[Variable]) -> Iterator[Candidate]:
-    """Each family in turn, so that one with very many members cannot crowd out the others."""
+    """Every candidate, from each family in turn, so that a very large family cannot crowd out the others."""
     arrays = [variable for variable in variables if not variable.paired]
     lengths = sorted({length for variable in arrays for length in variable.indices.shape if length > 1})
     signed = [variable for variable in variables if variable.signed]
@@ -110,7 +110,7 @@ def candidates(variables: Sequence[Variable]) -> Iterator[Candidate]:
 
 
 def _with_weight(swaps: Iterator[Candidate], variables: Sequence[Variable]) -> Iterator[Candidate]:
-    """Two components are often written with one weight, as w and 1 - w."""
+    """Swaps that reflect a weight too, since two components are often written with w and 1 - w."""
     weights = [variable for variable in variables if variable.paired]
     for swap in swaps if weights else ():
         moved = {*(variable for variable, _ in swap.parts), *chain(*swap.partners)}
@@ -118,7 +118,7 @@ def _with_weight(swaps: Iterator[Candidate], variables: Sequence[Variable]) -> I
 
 
 def _along(kind: int, variables: Sequence[Variable], length: int) -> Iterator[Candidate]:
-    """A special label, such as a background component, is nearly always the first or the last."""
+    """Candidates along an axis, tried at both its ends, where a special label such as a background would be."""
     trials: list[tuple[int, ...]] = [(0,), (length - 1,)]
     if kind == PERMUTATION:
         trials = list(combinations(range(length), 2)) if length <= 3 else [(0, 1), (length - 2, length - 1)]

@@ -10,11 +10,11 @@ from pymc_intrepid.approximation.valleys import heights_along, in_valley
 from pymc_intrepid.base.arrays import Integers, Matrix
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.evaluator import Evaluator, OutOfCallsError
-from pymc_intrepid.symmetry.alignment import Aligner, References
+from pymc_intrepid.symmetry.alignment import Aligner
 from pymc_intrepid.symmetry.correlations import UnpackedSpace
 from pymc_intrepid.symmetry.generated import GeneratedGroup
 from pymc_intrepid.symmetry.group import Element, Symmetry, flip, swap
-from pymc_intrepid.symmetry.probing import Probe, permutations, sign_changes
+from pymc_intrepid.symmetry.probing import Permutations, Probe, sign_changes
 
 # The chain of stabilisers takes cubic time in them.
 _MOST_GENERATORS = 64
@@ -31,10 +31,10 @@ def completed(
     found, new = list[Element](), list[Element]()
     with suppress(OutOfCallsError):
         probe = Probe(evaluator, space, draws)
-        for search in (sign_changes, permutations):
+        for search in (sign_changes, Permutations):
             with suppress(OutOfCallsError), evaluator.limited_to(evaluator.left * 2 // 3):
                 found.extend(islice(search(probe), 4 * _MOST_GENERATORS))
-        align = Aligner(space, known, References(draws[:1], np.ones((1, space.size))))
+        align = Aligner.to(space, known, draws[0], np.ones(space.size))
         for element in found:
             if not np.allclose(align.aligned(element(draws[:1])), draws[:1]) and _parts(
                 probe, element, found
@@ -80,7 +80,7 @@ def _generators(size: int, symmetry: Symmetry) -> Iterator[Element]:
 
 
 def _plain(element: Element, units: Integers) -> Element:
-    """With each swap of a pair (x, -x) written as a change of sign, or the same map would count as two."""
+    """The element, with each swap of a pair (x, -x) written as a change of sign, lest one map count as two."""
     pairs = np.flatnonzero(np.bincount(units)[units] == 2)
     firsts, seconds = pairs[np.argsort(units[pairs], kind="stable")].reshape(-1, 2).T
     sources, signs = element.sources.copy(), element.signs.copy()

@@ -58,7 +58,7 @@ class CholeskyFactor:
 
 @dataclass(frozen=True, eq=False)
 class UnpackedSpace(Space):
-    """Its extended coordinates hold correlations and log scales in place of each Cholesky factor.
+    """A space whose extended coordinates hold correlations and log scales in place of each Cholesky factor.
 
     A signed permutation of them need not keep volumes in sampled space. It is a symmetry if it keeps the log density
     less `log_volumes`.

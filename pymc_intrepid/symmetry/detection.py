@@ -43,7 +43,10 @@ class _Gaps(NamedTuple):
 
 
 class _Trials:
-    """The first point is of the posterior, the second is remote, and most trials need no more."""
+    """Comparisons of the density at some points and at their images.
+
+    The first point is of the posterior, the second is remote, and most trials need no more.
+    """
 
     def __init__(
         self, evaluator: Evaluator, space: Space, points: Matrix, remote: Matrix, exact_only: bool
@@ -78,13 +81,13 @@ class _Trials:
         return _Gaps(*sizes.max(axis=1, initial=0.0))
 
     def small(self, gaps: _Gaps) -> bool:
-        """A map that changes nothing in this mode does not suit it by chance, whatever it does elsewhere."""
+        """Whether a map passes. One that changes nothing in this mode does, whatever it does elsewhere."""
         if self.exact_only:
             return gaps.anywhere == 0
         return gaps.density == 0 or max(gaps.likelihood, gaps.density) < _NEAR
 
     def mismatch(self, symmetry: Symmetry) -> float:
-        """At the first two points, or infinity as soon as the map is seen to fail. The prior costs no call."""
+        """The sum of the gaps at the first two points, or infinity once the map fails. The prior costs no call."""
         element = self.element(symmetry)
         prior = self.evaluator.log_priors(element.image(self.space, self.points[:1]))[0]
         if not abs(prior - self.priors[0]) < 2 * _NEAR or not self.small(
@@ -105,7 +108,7 @@ class _Trials:
         return all(map(self.has_valley, swaps))
 
     def has_valley(self, element: Element) -> bool:
-        """Whether one lies halfway to the image, from most of the first posterior points."""
+        """Whether a valley lies halfway to the image, from most of the first posterior points."""
         rows, votes = np.flatnonzero(~self.remote)[:3], 0
         extended = self.space.extended(self.points[rows])
         step = wrapped(element(extended) - extended, self.space.periods)
@@ -121,7 +124,7 @@ class _Trials:
         return self.evaluator(self.space.restricted(wrapped(extended, self.space.periods)))
 
     def holds(self, symmetry: Symmetry, rows: slice = slice(None)) -> bool:
-        """A likelihood that the map changes a little may only be a weak one, unless there is a valley too."""
+        """Whether this is a symmetry. A likelihood that it changes a little may be only weak, unless a valley shows."""
         gaps = self.gaps(self.element(symmetry), rows)
         return self.small(gaps) and (gaps.likelihood == 0 or self.parts(symmetry))
 
@@ -154,7 +157,7 @@ def find_symmetries(
 
 
 def _screened(trials: _Trials, waiting: list[Candidate]) -> list[Candidate]:
-    """Those that pass a first trial, which gets half the calls. The closest come first.
+    """The candidates that pass a first trial, which gets half the calls. The closest come first.
 
     Two labels may be alike in one variable by chance, so those that pass for more labels come next, and only then
     those that move the least.
@@ -194,7 +197,7 @@ def _widened(trials: _Trials, candidate: Candidate, promising: list[Candidate]) 
 
 
 def _widened_signs(trials: _Trials, candidate: Candidate, others: list[int]) -> Symmetry | None:
-    """A few small elements that can change sign alone must not hide a change of all the signs together."""
+    """The changes of sign of most labels. A few small ones must not hide a change of all the signs together."""
     labels = list(candidate.labels)
     if 6 * len(others) > trials.evaluator.left or not trials.parts(candidate.symmetry(labels)):
         return None

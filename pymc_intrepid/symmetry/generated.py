@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import islice
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.symmetry.alignment import DISTINCT
@@ -60,7 +61,7 @@ class GeneratedGroup:
         return np.unique(np.concatenate([generator.moved for generator in self.generators]))
 
     def random_element(self, rng: np.random.Generator) -> Element:
-        """Uniform on the group."""
+        """An element drawn uniformly from the group."""
         if self._rest is None:
             return Element.identity(self.size)
         coset = list(self._cosets.values())[rng.integers(len(self._cosets))]
@@ -118,18 +119,14 @@ class GeneratedGroup:
         best = (signs[:, self._base] * extended[:, sources[:, self._base]]).argmax(axis=1)
         return self._rest._canonical(signs[best] * np.take_along_axis(extended, sources[best], 1))
 
-    def common_widths(self, extended: Matrix) -> Vector:
-        """One width for all the coordinates that change places, from their sorted values, which have no labels."""
-        orbits = np.arange(self.size)
+    @property
+    def orbits(self) -> list[tuple[Integers, bool]]:
+        """Each set of coordinates that change places, and whether they can change sign too."""
+        orbits = DisjointSet(self.coordinates.tolist())
         for generator in self.generators:
             join_orbits(orbits, generator)
         negated = np.any([generator.signs < 0 for generator in self.generators], axis=0)
-        widths = np.ones(self.size)
-        for orbit in np.unique(orbits[self.coordinates]):
-            values = extended[:, (members := orbits == orbit)]
-            values = np.abs(values) if negated[members].any() else values
-            widths[members] = 1e-12 + np.sort(values, axis=1).std(axis=0).mean()
-        return widths
+        return [(x, bool(negated[x].any())) for x in map(np.array, map(sorted, orbits.subsets()))]
 
     def distinct_copies(self, centre: Vector, widths: Vector) -> int:
         """How many copies a mode has. It has fewer if it is its own image."""

@@ -8,6 +8,7 @@ from itertools import permutations, product
 from typing import Self
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.core.symmetry_space import Space
@@ -113,19 +114,19 @@ def _identity_key(size: int) -> bytes:
     return Element.identity(size).key
 
 
-def join_orbits(orbits: Integers, element: Element) -> None:
-    """Give one number, in place, to the coordinates that an element maps to each other."""
-    for coordinate in element.moved:
-        orbits[orbits == orbits[coordinate]] = orbits[element.sources[coordinate]]
+def join_orbits(orbits: DisjointSet, element: Element) -> None:
+    """Merge, in place, the sets of coordinates that an element maps to each other."""
+    for coordinate in element.moved.tolist():
+        orbits.merge(coordinate, int(element.sources[coordinate]))
 
 
 def count_copies(symmetries: Sequence[Symmetry]) -> int:
-    """No two symmetries share a coordinate, so their groups multiply."""
+    """The size of the whole group. No two symmetries share a coordinate, so their groups multiply."""
     return math.prod(symmetry.copies for symmetry in symmetries)
 
 
 def random_element(size: int, symmetries: Sequence[Symmetry], rng: np.random.Generator) -> Element:
-    """Uniform on the group."""
+    """An element drawn uniformly from the group."""
     changes = []
     for symmetry in symmetries:
         count = symmetry.labels
@@ -137,7 +138,7 @@ def random_element(size: int, symmetries: Sequence[Symmetry], rng: np.random.Gen
 def other_elements(
     size: int, symmetries: Sequence[Symmetry], most: int, rng: np.random.Generator
 ) -> list[Element]:
-    """All but the identity if there is room, and otherwise a uniform sample of them."""
+    """All the elements but the identity if there is room, and otherwise a uniform sample of them."""
     if count_copies(symmetries) > most + 1:
         elements = [random_element(size, symmetries, rng) for _ in range(most)]
     else:

@@ -12,6 +12,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -59,14 +60,14 @@ class Probe:
     def varied(
         self, point: Vector, values: Vector, groups: Integers, chosen: Integers, *, prior_only: bool = False
     ) -> Vector:
-        """At the point with each of the chosen groups of coordinates in turn set to its `values`."""
+        """The density at a point, with each chosen group of its coordinates in turn set to its `values`."""
         self.evaluator.require(0 if prior_only else chosen.size)
         batches = (chosen[start : start + _BATCH, None] for start in range(0, chosen.size, _BATCH))
         parts = [self(np.where(groups == batch, values, point), prior_only=prior_only) for batch in batches]
         return np.concatenate([np.zeros(0), *parts])
 
     def equal(self, first: Vector, second: Vector, slack: float = 1.0) -> Mask:
-        """Finer than the usual precision, since probes lie where the density can be very low."""
+        """Which densities agree, more finely than usual, since probes lie where the density can be very low."""
         tolerance = slack * self.space.precision**1.25
         return np.isclose(first, second, tolerance, 100 * tolerance)
 
@@ -167,8 +168,11 @@ class _Level:
     splits: list[_Split]
 
 
-class _Permutations:
-    """A search by individualisation and refinement, as for the automorphisms of a graph (McKay, 1981)."""
+class Permutations:
+    """Generators of the permutations of coordinates that are symmetries.
+
+    They are found by individualisation and refinement, as the automorphisms of a graph are (McKay, 1981).
+    """
 
     def __init__(self, probe: Probe) -> None:
         self.probe, self.rng, self.levels = probe, np.random.default_rng(0), list[_Level]()
@@ -228,23 +232,13 @@ class _Permutations:
         choices = sorted(order[below.places].tolist(), key=lambda x: (x != below.order[below.places[0]], x))
         return next(filter(None, (self._matched(depth + 1, order, choice) for choice in choices)), None)
 
-    def generators(self) -> Iterator[Element]:
-        orbits = np.arange(self.order.size)
+    def __iter__(self) -> Iterator[Element]:
+        orbits = DisjointSet(range(self.order.size))
         for depth, level in reversed(list(enumerate(self.levels))):
             first, *others = level.order[level.places].tolist()
-            for other in others:
-                if orbits[other] != orbits[first]:
-                    swap = Element.identity(orbits.size)
-                    swap.sources[[first, other]] = other, first
-                    if (
-                        element := swap
-                        if self.probe.holds(swap)
-                        else self._matched(depth, level.order, other)
-                    ):
-                        join_orbits(orbits, element)
-                        yield element
-
-
-def permutations(probe: Probe) -> Iterator[Element]:
-    """Generators of the permutations of coordinates that are symmetries."""
-    yield from _Permutations(probe).generators()
+            for other in (x for x in others if not orbits.connected(first, x)):
+                swap = Element.identity(self.order.size)
+                swap.sources[[first, other]] = other, first
+                if element := swap if self.probe.holds(swap) else self._matched(depth, level.order, other):
+                    join_orbits(orbits, element)
+                    yield element

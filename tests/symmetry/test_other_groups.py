@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_intrepid as intrepid
-from pymc_intrepid.analysis.reading import group
+from pymc_intrepid.analysis.trace import group
 from tests.analysis.traces import trace_of
 from tests.models.sampling import pymc_in_python  # noqa: F401
 

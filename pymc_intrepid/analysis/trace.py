@@ -1,34 +1,51 @@
 """A trace in sampled space, checked against the model that it is said to come from."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import xarray as xr
+from pymc.model import modelcontext
 
 from pymc_intrepid.analysis.target import ModeTarget
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.numeric_settings import optional_count
+from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.graph.interpreter import stored_value
 from pymc_intrepid.model.graph.layout import Values
-from pymc_intrepid.model.trace import sampled_positions
+from pymc_intrepid.model.setup import BoundEvaluator
+from pymc_intrepid.model.symmetry_space import unpacked_space
+from pymc_intrepid.model.trace import as_sampled, sampled_positions
+from pymc_intrepid.symmetry.copies import Copies, find_copies
 
+# Attributes of the posterior group: the log of the copies that `relabel` removed, and the modes that `select` kept.
+RELABELLED, SELECTED = "relabelled", "selected_mode"
 _REMEDY = "Pass the model that produced this trace, with the data that it had then."
 # Samplers' records of the log density in sampled space. NumPyro's `lp` has the opposite sign.
 RECORDS = ("intrepid_logp", "lp", "logp")
 # Stats of steps that move the position and record no density, so that another step's record is out of date.
 _SILENT_STEPS = ("accept", "accepted", "nstep_in", "p_jump", "scaling")
 _MICROSECONDS = 1e6
-_DEFAULT_CALLS = 2_000, 300_000
+_CALLS_IN_A_SECOND = 2_000, 300_000
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Trace:
+    """A sampler's draws in sampled space, with the density of their model."""
+
     idata: Any
     density: Density
-    positions: NDArray[np.float64]  # By chain and draw.
+    positions: Matrix  # By chain and draw.
     others: Values  # The discrete variables that are held apart, with one row for each draw.
+    target: ModeTarget
+    logps: Vector | None = None  # Of each row, if the sampler's record of them is exact.
+
+    @property
+    def evaluator(self) -> BoundEvaluator:
+        return self.target.evaluator
 
     @property
     def posterior(self) -> Any:
@@ -39,13 +56,28 @@ class Run:
         return self.positions.shape[0], self.positions.shape[1]
 
     @property
-    def rows(self) -> NDArray[np.float64]:
+    def rows(self) -> Matrix:
         return self.positions.reshape(-1, self.positions.shape[-1])
+
+    def log_densities(self, draws: Integers) -> Matrix:
+        """The log density of the rows with these numbers. It costs calls only if the sampler did not record it."""
+        logps = self.target(self.rows[draws]) if self.logps is None else self.logps[draws]
+        if not np.isfinite(logps).all():
+            raise ValueError(f"The model's density is zero at some of the trace's draws. {_REMEDY}")
+        return logps
+
+    def copies(self, calls: int, *, exact_only: bool, probes: bool = True) -> Copies:
+        """The symmetries that so many calls can find."""
+        # Variables that are held apart would have to move too. A user's own code may well fail at a probe.
+        with self.evaluator.limited_to(0 if self.others else calls):
+            space, rows = unpacked_space(self.density), wrapped(self.rows, self.target.periods)
+            probes &= not self.density.black_box
+            return find_copies(self.evaluator, space, rows, exact_only=exact_only, probes=probes)
 
     def has_stat(self, name: str) -> bool:
         return name in (group(self.idata, "sample_stats") or ())
 
-    def stat(self, name: str) -> NDArray[np.float64] | None:
+    def stat(self, name: str) -> Matrix | None:
         """A sample stat by chain and draw, if the trace has it for all the posterior's draws."""
         if not self.has_stat(name):
             return None
@@ -65,8 +97,29 @@ def group(idata: Any, name: str) -> Any:
     return found.to_dataset() if hasattr(found, "to_dataset") else found
 
 
-def read_run(idata: Any, model: Any, *, whole: bool = False) -> Run:
-    """Labels are summed out. Other integers are held apart, unless `whole` is set or nothing is continuous."""
+def trace_like(idata: Any, groups: dict[str, Any]) -> Any:
+    """These groups, in the kind of container that `idata` is."""
+    return xr.DataTree.from_dict(groups) if isinstance(idata, xr.DataTree) else type(idata)(**groups)
+
+
+@contextmanager
+def read_trace(
+    idata: Any, model: Any, max_calls: Any, *, fewest_calls: int, seconds: int = 1, whole: bool = False
+) -> Iterator[Trace]:
+    """Check a trace against its model, and cap the calls that are made of that model within this.
+
+    By default the cap is about so many `seconds`' worth. A black box may take any time, so it gets the least.
+    Labels are summed out. Other integers are held apart, unless `whole` is set or nothing is continuous.
+    """
+    asked = optional_count("max_calls", max_calls, least=fewest_calls)
+    trace = _unchecked_trace(idata, as_sampled(modelcontext(model), idata), whole)
+    _compare_data(idata, trace.density.model)
+    affordable = 0 if trace.density.black_box else _MICROSECONDS / trace.density.call_cost
+    with trace.evaluator.limited_to(asked or seconds * int(np.clip(affordable, *_CALLS_IN_A_SECOND))):
+        yield replace(trace, logps=_checked_record(trace))
+
+
+def _unchecked_trace(idata: Any, model: Any, whole: bool) -> Trace:
     density = Density(model, model.value_vars, summing=True)
     if density.layout.discrete.any() and model.continuous_value_vars and not whole:
         density = Density(model, [*model.continuous_value_vars, *density.summed], summing=True)
@@ -81,8 +134,7 @@ def read_run(idata: Any, model: Any, *, whole: bool = False) -> Run:
         if name not in posterior or posterior[name].transpose("chain", "draw", ...).shape[2:] != shape:
             raise ValueError(f"The trace has no draws of {name!r} with the shape {shape}. {_REMEDY}")
         others[name] = posterior[name].transpose("chain", "draw", ...).values.reshape(-1, *shape)
-    _compare_data(idata, model)
-    return Run(idata, density, positions, others)
+    return Trace(idata, density, positions, others, ModeTarget(BoundEvaluator.of(density.bind())))
 
 
 def _compare_data(idata: Any, model: Any) -> None:
@@ -96,34 +148,24 @@ def _compare_data(idata: Any, model: Any) -> None:
                 raise ValueError(f"The observations of {rv.name!r} differ from the trace's. {_REMEDY}")
 
 
-def call_budget(run: Run, max_calls: Any, fewest: int) -> int:
-    """By default about a second's worth. A black box may take any time, so it gets the least."""
-    asked = optional_count("max_calls", max_calls, least=fewest)
-    affordable = 0 if run.density.black_box else _MICROSECONDS / run.density.call_cost
-    return asked or int(np.clip(affordable, *_DEFAULT_CALLS))
-
-
-def checked_log_densities(run: Run, target: ModeTarget) -> NDArray[np.float64] | None:
-    """Compare the model's density at a few draws with what the sampler recorded there.
-
-    If the record is exact it is returned, by chain and draw, which saves calls.
-    """
-    count = min(int(np.clip(target.points_left // 20, 2, 24)), math.prod(run.shape))
-    chosen = np.linspace(0, math.prod(run.shape) - 1, count).astype(int)
+def _checked_record(trace: Trace) -> Vector | None:
+    """Compare the model's density at a few draws with what the sampler recorded, and return that if it is exact."""
+    count = min(int(np.clip(trace.evaluator.left // 20, 2, 24)), len(trace.rows))
+    chosen = np.linspace(0, len(trace.rows) - 1, count).astype(int)
     values = np.empty(count)
     for index, row in enumerate(chosen):
-        target.evaluator.binding.set_others({name: draws[row] for name, draws in run.others.items()})
-        values[index] = target(run.rows[row])
+        trace.evaluator.binding.set_others({name: draws[row] for name, draws in trace.others.items()})
+        values[index] = trace.target(trace.rows[row])
     if impossible := np.count_nonzero(values == -np.inf):
         raise ValueError(f"The model's density is zero at {impossible} of the {count} draws tried. {_REMEDY}")
-    records = [record for name in RECORDS if (record := run.stat(name)) is not None]
-    if run.others or not records or any(map(run.has_stat, _SILENT_STEPS)):
+    records = [record.ravel() for name in RECORDS if (record := trace.stat(name)) is not None]
+    if trace.others or not records or any(map(trace.has_stat, _SILENT_STEPS)):
         return None
-    exact = next((x for x in records if np.abs(values - x.ravel()[chosen]).max() < 1e-6), None)
-    if run.density.model.discrete_value_vars:  # The record may be of the density given them.
+    exact = next((x for x in records if np.abs(values - x[chosen]).max() < 1e-6), None)
+    if trace.density.model.discrete_value_vars:  # The record may be of the density given them.
         return exact
     # A constant leaves the posterior as it is. The tolerance allows for float32.
-    gap = min(np.ptp(values - sign * record.ravel()[chosen]) for record in records for sign in (1, -1))
+    gap = min(np.ptp(values - sign * record[chosen]) for record in records for sign in (1, -1))
     if gap > 0.05 + 1e-5 * np.abs(values).max():
         raise ValueError(
             f"The model's log density differs from the one that the sampler recorded, by up to {gap:.3g}, so "

@@ -18,8 +18,8 @@ _DENSITIES = ("log_likelihood", "log_prior")
 _BY_COORDINATE = "unconstrained_parameter"
 
 
-class Carrier:
-    """It compares a model's variables under the old labels and the new, which are rows of the free variables.
+class Relabelling:
+    """A model's free variables, as rows under the old labels and the new, by which its others are compared.
 
     The `model` includes any variables that it gained after sampling. `predictors` are the data, by name, that the
     trace's predictions were made for.
@@ -71,13 +71,11 @@ class Carrier:
             if group == "predictions" and self._changed_for_predictors(variable, [*parents], data):
                 return False
             return self._unchanged(variable, [*parents], data if group not in _DENSITIES else {}, {})
-        except (
-            Exception
-        ):  # A user's own distribution may have no density, or raise anything. Nothing is shown then.
+        except Exception:  # A user's own distribution may have no density, or raise anything.
             return False
 
     def _changed_for_predictors(self, variable: Any, parents: list[Any], data: Any) -> bool:
-        """The model may hold other data by now."""
+        """Whether a prediction changes at the data that it was made for, which the model may no longer hold."""
         try:
             return not self._unchanged(variable, parents, data, self.predictors)
         except (ValueError, IndexError, AssertionError):  # Their shapes no longer fit it.

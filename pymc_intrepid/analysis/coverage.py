@@ -1,0 +1,61 @@
+"""Whether a trace covers its posterior, judged by a search for modes that it lacks."""
+
+import numpy as np
+
+from pymc_intrepid.analysis import diagnostics
+from pymc_intrepid.analysis.trace import Trace
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.model.setup import Setup
+from pymc_intrepid.sampler.chain import Settings
+
+FEWEST_SEARCH_CALLS = 2500
+_DRAWS, _FEWEST_DRAWS = 200, 20
+# Nats by which a point must outdo every draw, against the reference, to lie where the trace has not been.
+_BEYOND = 3.0
+_UNEDITED = "If you sorted or filtered the draws, pass them as they were sampled."
+
+
+def independent_draws(trace: Trace, max_calls: int, rng: np.random.Generator) -> tuple[Matrix, Vector, int]:
+    """Draws of a short Intrepid chain, their log densities, and its calls. No draws if calls run out."""
+    setup, seed = Setup(trace.density, Settings(), symmetries=True), int(rng.integers(2**63))
+    point = trace.density.layout.unravel(trace.rows[-1])
+    chain, problem = setup.new_chain(point, seed, max_calls), setup.problem(point, seed)
+    positions: list[Vector] = []
+    logps: list[float] = []
+    with problem.explaining_errors(), problem.limited_to(max_calls):
+        while chain.searching and problem.calls < max_calls:
+            chain.tune(problem)
+        while not chain.searching and len(logps) < _DRAWS and chain.draw(problem) is not None:
+            positions.append(chain.position.copy())
+            logps.append(chain.logp)
+    kept = len(logps) * (len(logps) >= _FEWEST_DRAWS)
+    return np.reshape(positions[:kept], (kept, problem.dimension)), np.array(logps[:kept]), problem.calls
+
+
+def warnings_if_unchecked(trace: Trace, labels: Integers, copies: int) -> list[str]:
+    """What to say if there were no calls for a search here, so that only the sampler's own can vouch for the trace."""
+    account = diagnostics.search_account(trace)
+    if account is None:
+        return [
+            "This sampler made no search for modes, and there were too few calls for one here, so the "
+            "evidence counts only the modes in the trace. Raise `max_calls`, or sample with "
+            "`step=IntrepidMetropolis()`."
+        ]
+    if account["modes"].min() > float(copies) * (labels.max() + 1):
+        return [
+            "The sampler's search found more modes than the draws lie in, and there were too few calls to see "
+            f"whether the others hold any mass. Raise `max_calls`. {_UNEDITED}"
+        ]
+    return []
+
+
+def warnings_about_coverage(at_others: Vector, at_states: Matrix) -> list[str]:
+    """Compare the log ratios to a reference at the search's draws with those at the trace's."""
+    missed = float(np.mean(at_others > np.quantile(at_states, 0.999) + _BEYOND))
+    if missed > 0.01:
+        return [
+            f"A short search put {missed:.0%} of its draws where the trace has none, so the trace lacks "
+            f"a mode or a tail, and the evidence is too low. {_UNEDITED} Otherwise sample with "
+            "`step=IntrepidMetropolis()`, or with more `scouts`."
+        ]
+    return []
