@@ -72,7 +72,7 @@ def union(first: Pattern, second: Pattern) -> Pattern:
 def _reduced(pattern: Pattern, axes: Any = None) -> Pattern:
     """The reduced axes are kept, with length one."""
     shape = pattern.ids.shape
-    axes = range(len(shape)) if axes is None else [axis % len(shape) for axis in np.array(axes, int, ndmin=1)]
+    axes = range(len(shape)) if axes is None else np.array(axes, int, ndmin=1) % max(len(shape), 1)
     kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
     ids = np.arange(np.prod(kept, dtype=int)).reshape(kept)
     return _gathered(pattern, ids, ids)

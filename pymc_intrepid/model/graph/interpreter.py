@@ -188,7 +188,7 @@ class Interpreter:
         op = node.op
         if isinstance(op, OpFromGraph):
             return self._run(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
-        if isinstance(op, RandomVariable) and len(inputs[1]) == 1:
+        if isinstance(op, RandomVariable) and len(inputs[1]) == 1 and not any(map(is_sparse, node.inputs)):
             return [inputs[0], self._draw(node, inputs[1][0], inputs[2:])]
         if type(op).__name__ in ("TensorFromXTensor", "XTensorFromTensor"):
             return list(inputs)
@@ -207,7 +207,8 @@ class Interpreter:
                 shape = (1 if axis == "x" else inputs[0].shape[axis + 1] for axis in op.new_order)
                 return [moved.reshape(len(moved), *shape)]
             if isinstance(op, CAReduce) and type(op.scalar_op) in _UFUNCS:
-                axes = range(node.inputs[0].ndim) if op.axis is None else op.axis
+                # A scalar may be summed along axis 0, as in PyMC's CAR.
+                axes = [axis for axis in range(node.inputs[0].ndim) if op.axis is None or axis in op.axis]
                 reduce = _UFUNCS[type(op.scalar_op)].reduce
                 return [reduce(inputs[0], tuple(axis + 1 for axis in axes), node.outputs[0].dtype)]
         if isinstance(op, HasInnerGraph):

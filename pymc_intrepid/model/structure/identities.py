@@ -1,12 +1,16 @@
 """Identities that spell an operation as sums and products, so that a density's summands show."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from pymc_intrepid.model.graph.black_box import has_own_gradient
 from pymc_intrepid.model.graph.interpreter import is_sparse
@@ -17,11 +21,12 @@ Constant = Callable[[Any], Any]
 # It says whether a variable is seen to take a negative value.
 Negative = Callable[[Any], bool]
 
-_PRODUCTS = ("Dot", "StructuredDot")
 _MOVING = ("DimShuffle", "Reshape", "SpecifyShape", "Subtensor")
 _WRAPPERS = ("Cast", "MakeVector", "ScalarFromTensor", "TensorFromScalar", "DimShuffle")
 # With a larger share of nonzero entries, a dense product is much the quicker.
 _MOST_FILLED = 0.25
+# In standard deviations, the most that an entry of a whitening matrix can contribute and yet count as zero.
+_ROUNDING = 1e-11
 
 
 def is_parameter_check(node: Any) -> bool:
@@ -44,21 +49,37 @@ def _constrained(value: Any, conditions: list[Any], wanted: bool = True) -> Any:
     return pt.add(value, *(x.sum() for condition in conditions for x in constraints(condition, wanted)))
 
 
+def _constant_map(node: Any, constant: Constant) -> tuple[Any, int, int] | None:
+    """The constant matrix that a node applies to an input, with that input's place and the axis that it acts on."""
+    kind, op = kind_of(node), getattr(node.op, "core_op", node.op)
+    if kind not in ("Dot", "StructuredDot", "SolveTriangular"):
+        return None
+    left, right = map(constant, node.inputs)
+    matrix = right if left is None else left
+    if (left is None) == (right is None) or matrix.ndim < 2 or math.prod(matrix.shape[:-2]) != 1:
+        return None
+    matrix = matrix.reshape(matrix.shape[-2:])
+    if kind != "SolveTriangular":
+        return (matrix.T, 0, -1) if left is None else (matrix, 1, -min(2, node.inputs[1].ndim))
+    if left is None or op.unit_diagonal or not (np.isfinite(matrix).all() and matrix.diagonal().all()):
+        return None
+    # The inverse of a covariance's factor is sparse where the precision is, but for rounding.
+    inverse = solve_triangular(matrix, np.eye(len(matrix)), lower=op.lower)
+    return inverse * (abs(inverse) * np.linalg.norm(matrix, axis=1) > _ROUNDING), 1, -op.b_ndim
+
+
 def sparse_product(node: Any, inputs: list[Any], constant: Constant) -> Any:
     """A product with a constant matrix that is mostly zero, as a sum over its other entries, or else None."""
-    if kind_of(node) not in _PRODUCTS or any(x.ndim != 2 for x in inputs):
+    if (found := _constant_map(node, constant)) is None:
         return None
-    for side in (0, 1):
-        matrix, other = constant(node.inputs[side]), inputs[1 - side]
-        if matrix is None or constant(node.inputs[1 - side]) is not None or is_sparse(other):
-            continue
-        entries = sparse.coo_array(matrix.T if side else matrix)
-        if entries.nnz <= _MOST_FILLED * np.prod(matrix.shape) or sparse.issparse(matrix):
-            other = (other.T if side else other).astype(node.outputs[0].dtype)
-            total = pt.zeros((entries.shape[0], other.shape[1]), other.dtype)
-            total = total[entries.row].inc(entries.data[:, None] * other[entries.col])
-            return node.outputs[0].type.filter_variable(total.T if side else total)
-    return None
+    (matrix, place, axis), output = found, node.outputs[0]
+    entries, other = sparse.coo_array(matrix), inputs[place]
+    if is_sparse(other) or other.ndim != output.ndim or entries.nnz > _MOST_FILLED * math.prod(matrix.shape):
+        return None
+    other = pt.moveaxis(other, axis, -1).astype(output.dtype)
+    total = pt.zeros((*tuple(other.shape)[:-1], matrix.shape[0]), output.dtype)
+    total = total[..., entries.row].inc(entries.data * other[..., entries.col])
+    return output.type.filter_variable(pt.moveaxis(total, -1, axis))
 
 
 def _logarithm(node: Any, negative: Negative) -> Any:
@@ -90,6 +111,33 @@ def _exponent(node: Any, constant: Constant) -> float:
     return {"Sqr": 2.0, "Sqrt": 0.5}.get(kind_of(node), np.nan)
 
 
+def _is_added_once(part: Any, whole: Any) -> bool:
+    """Whether `whole` is `part` plus something that does not depend on it."""
+    kind, inputs = kind_of(whole.owner), whole.owner.inputs if whole.owner else []
+    holding = [x for x in inputs if part in ancestors([x])]
+    adds = len(holding) == 1 and (kind == "Add" or (kind == "Sub" and holding[0] is inputs[0]))
+    return whole is part or (adds and _is_added_once(part, holding[0]))
+
+
+def _running_total(node: Any) -> Any:
+    """The states of a `scan` that only adds a term to its one state in each step, or else None."""
+    op, info = node.op, node.op.info
+    if info.n_sit_sot != 1 or len(node.outputs) != 1 or info.as_while:
+        return None
+    inputs = [x.type() for x in op.inner_inputs]
+    (state,), (new,) = op.inner_sitsot(inputs), inner_graph(op, inputs)
+    if not (info.n_seqs and _is_added_once(state, new)):
+        return None
+    steps, start = node.inputs[0], op.outer_sitsot(node.inputs)[0][:1]
+    outer = [
+        *(x[:steps] for x in op.outer_seqs(node.inputs)),
+        pt.zeros_like(start),
+        *op.outer_non_seqs(node.inputs),
+    ]
+    terms = vectorize_graph(new, dict(zip(inputs, outer, strict=True)))
+    return pt.concatenate([start, terms]).cumsum(axis=0)
+
+
 def respelt(variable: Any, constant: Constant, negative: Negative) -> Any:
     """An equal variable, but for broadcasting, that is nearer to a sum of products, or None if none is known."""
     node, kind, inputs = variable.owner, kind_of(variable.owner), variable.owner.inputs
@@ -102,6 +150,8 @@ def respelt(variable: Any, constant: Constant, negative: Negative) -> Any:
             return _constrained(inputs[2], inputs[:1], wanted=False)
     if isinstance(node.op, OpFromGraph) and not has_own_gradient(node.op):
         return inner_graph(node.op, inputs)[variable.index]
+    if kind == "Scan":
+        return _running_total(node)
     if kind == "TrueDiv":
         return inputs[0] * pt.reciprocal(inputs[1].astype(variable.dtype))
     if kind == "Dot" and all(x.ndim >= 2 and not is_sparse(x) for x in inputs):

@@ -25,12 +25,15 @@ _MOST_STEPS = 4000
 _MOST_COUNTED_PAIRS = 10**6
 # Beyond this, a guard against cancellation may reject a point on one side alone.
 _HUGE = 1e9
+_REACHES = (1, 1e3, -1e3, 1e9, -1e9)
 
 
 def _pairs(sets: Any) -> int:
     """How many pairs of inputs share a set, or an upper bound where counting would be slow."""
     bound = int((np.diff(sets.indptr).astype(np.int64) ** 2).sum())
-    return bound if bound > _MOST_COUNTED_PAIRS else int((sets.T @ sets).nnz)
+    if bound > _MOST_COUNTED_PAIRS:
+        return min(bound, np.unique(sets.indices).size ** 2)
+    return int((sets.T @ sets).nnz)
 
 
 def _sampled(graphs: Sequence[Any], rows: Mapping[Any, Any]) -> list[list[Any]]:
@@ -53,7 +56,8 @@ def adds_up(parts: Sequence[Any], term: Any, rows: Mapping[Any, Any]) -> bool:
     with np.errstate(invalid="ignore"):
         agree = np.isfinite(found) & (abs(found - expected) <= tolerance * (1 + size))
         agree |= ~(abs(expected) < _HUGE) & ~(size < _HUGE)
-    return bool(values and agree[underflown == 0].all())
+        agree |= (underflown > 0) & ((expected == -np.inf) | (abs(found - expected) <= 1e-3 * size))
+    return bool(values and agree.all())
 
 
 class _Splitter:
@@ -61,7 +65,12 @@ class _Splitter:
         self.tracer, self.rows = Tracer.at(point, inputs), rows
 
     def negative(self, variable: Any) -> bool:
-        return any((value < 0).any() for (value,) in _sampled([variable], self.rows))
+        """Whether it is seen to be negative. A mode may lie far from the trial points, so they are magnified too."""
+        rows = {
+            value: np.concatenate([x * reach if "float" in value.dtype else x for reach in _REACHES])
+            for value, x in self.rows.items()
+        }
+        return any((value < 0).any() for (value,) in _sampled([variable], rows))
 
     def sizes(self, products: Products) -> Any:
         """How many inputs each product holds."""

@@ -28,6 +28,10 @@ def steps(x):
     return x[1:] - x[:-1]
 
 
+def accumulated(function, x):
+    return pytensor.scan(function, [x], [np.float64(0)], return_updates=False)[-1]
+
+
 # Each is minus half the sum of the squared steps of x, over s.
 SPELLINGS = {
     "squares": lambda x, r, s: -(r**2).sum() / (2 * s),
@@ -53,6 +57,7 @@ SPELLINGS = {
     "concatenated": lambda x, r, s: -pt.concatenate([r[:4] ** 2, [0.0], r[4:] ** 2]).sum() / (2 * s),
     "python_loop": lambda x, r, s: -sum((x[t + 1] - x[t]) ** 2 for t in range(LENGTH - 1)) / (2 * s),
     "running_sum": lambda x, r, s: -(r**2).cumsum()[-1] / (2 * s),
+    "scan": lambda x, r, s: accumulated(lambda step, total: total - step**2, r) / (2 * s),
     "by_group": lambda x, r, s: -pt.zeros(3)[GROUPS].inc(r**2).sum() / (2 * s),
     "masked": lambda x, r, s: -pt.where(np.arange(LENGTH) > 0, (x - pt.roll(x, 1)) ** 2, 0).sum() / (2 * s),
     "constrained": lambda x, r, s: pt.switch((x < 1e3).all() & (s > 0), -(r @ r) / (2 * s), -np.inf),
@@ -94,6 +99,30 @@ def test_every_spelling_gives_the_same_blocks(spelling):
     assert (abs(np.diff(blocks[:, 0])) == 1).all()
 
 
+NEIGHBOURS = (PRECISION < 0) * 1.0
+PROPER, CENTRE = PRECISION + 0.1 * np.eye(LENGTH), np.zeros(LENGTH)
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda: pm.MvNormal("x", CENTRE, tau=PROPER),
+        lambda: pm.MvNormal("x", CENTRE, cov=1e-20 * np.linalg.inv(PROPER)),
+        lambda: pm.MvNormal("x", CENTRE, tau=pm.LogNormal("s") * PROPER),
+        lambda: pm.CAR("x", CENTRE, NEIGHBOURS, pm.Beta("a", 1, 1), pm.LogNormal("s")),
+        lambda: pm.CAR("x", CENTRE, sparse.csr_matrix(NEIGHBOURS), 0.9, pm.LogNormal("s")),
+        lambda: pm.GaussianRandomWalk("x", init_dist=pm.Normal.dist(), shape=LENGTH),
+    ],
+    ids=["precision", "covariance", "scaled_precision", "car", "sparse_car", "walk"],
+)
+def test_pymcs_markov_fields_show_their_neighbours(declare):
+    with pm.Model() as model:
+        declare()
+    graph = DensityGraph(model)
+    held = factored(model, graph.parts, graph.vars, graph.point_by_variable)[1][:, -LENGTH:].toarray()
+    assert ((held.T @ held) == (PRECISION != 0)).all()
+
+
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_a_chain_of_labels_is_summed_out_in_every_spelling(spelling):
     with pm.Model() as model:
@@ -120,13 +149,20 @@ def test_the_compiled_terms_add_up_to_the_density(spelling):
         lambda x: pt.log(
             pt.concatenate([x, x]).prod()
         ),  # The factors have signs, though the product has none.
+        lambda x: pt.log((1 + x / 1e5).prod()),  # They have signs only far away.
         lambda x: x.cumprod()[-1],
+        lambda x: accumulated(lambda step, total: pt.minimum(total, 1e3) + step, x),
         lambda x: x.sum().astype("int64"),
         lambda x: x[x > 0].sum(),
     ],
 )
 def test_what_is_no_sum_stays_whole(function):
     assert parts_of(function)[1].tolist() == [[True] * LENGTH]
+
+
+def test_a_dense_quadratic_form_is_not_multiplied_out(monkeypatch):
+    monkeypatch.setattr("pymc_intrepid.model.structure.summands._MOST_COUNTED_PAIRS", 0)
+    assert len(parts_of(lambda x: x @ (PRECISION + 0.1) @ x)[1]) <= LENGTH
 
 
 def test_a_square_is_not_expanded():
