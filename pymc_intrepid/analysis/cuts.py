@@ -22,6 +22,8 @@ _PURSUITS = 8
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
+    """The draws' numbers in each piece, and the planes that cut them apart."""
+
     members: list[Integers]
     normals: Matrix  # The cuts are the planes normals @ position = offsets.
     offsets: Vector
@@ -29,7 +31,7 @@ class Pieces:
 
 
 class Hints(Protocol):
-    """Where something that knows the density would cut some points."""
+    """A source of cuts that knows the density."""
 
     def directions(self, points: Matrix) -> Matrix: ...
 
@@ -41,6 +43,7 @@ class Hints(Protocol):
 def cut_into_pieces(
     positions: Matrix, depth: float, rng: np.random.Generator, hints: Hints | None = None
 ) -> Pieces:
+    """Cut the draws at their widest gap, and then each part likewise, until none shows a gap."""
     # Half the depth, since a projection blurs a valley.
     contrast = np.exp(min(depth, 6.0) / 2)
     waiting = deque([np.arange(len(positions))])

@@ -13,6 +13,8 @@ _WIDTH = 100
 
 @dataclass(frozen=True, eq=False)
 class Display:
+    """The parts of a printed result."""
+
     headline: str
     table: pd.DataFrame | None = None
     notes: Sequence[str] = ()
@@ -57,5 +59,5 @@ def formatted(table: pd.DataFrame, formats: Sequence[str]) -> pd.DataFrame:
 
 
 def printable(text: str) -> str:
-    """Control characters in a name could otherwise command the terminal."""
+    """The text with its control characters escaped, which could otherwise command the terminal."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

@@ -28,6 +28,8 @@ _MOST_STATES = 16
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
+    """The mode of each draw, and how far the calls sufficed to check it."""
+
     labels: Integers  # Mode 0 has the most draws.
     checked: bool  # False if calls ran out before each valley had been tried.
     searched: bool = True  # False if they ran out while looking for paths round the valleys.
@@ -200,6 +202,7 @@ def heaviest_first(labels: Integers) -> Integers:
 
 
 def without_strays(labels: Integers, standard: Matrix, checked: bool, searched: bool) -> Grouping:
+    """The grouping in which a mode with very few draws counts with its nearest neighbour."""
     labels = heaviest_first(labels)
     # A few draws in a tail clump by chance, and only a path shows that they are no mode.
     fewest = min(5, 0.004 * labels.size) if searched else min(15, 0.01 * labels.size)

@@ -53,7 +53,7 @@ class _Slice(ModeTarget):
 
 @dataclass(frozen=True, eq=False)
 class HiddenGaps:
-    """The looks at one set of draws. None begins that would leave fewer calls than `reserve`."""
+    """Three searches for a gap in a set of draws. None begins that would leave fewer calls than `reserve`."""
 
     target: ModeTarget
     reserve: int
@@ -68,7 +68,7 @@ class HiddenGaps:
         return enough and dimension > LARGEST_COVERED_DIMENSION and calls < spare
 
     def directions(self, points: Matrix) -> Matrix:
-        """Across a thin wall, if there is one. The places where lines between draws fall into it lie in a plane."""
+        """The normal of a thin valley, if there is one, from a plane fitted to where lines between draws dip."""
         dimension, lines = points.shape[1], _FIRST_LINES
         if not self._affords(points, (lines + _LINES_PER_DIMENSION * dimension) * (_PROBES + 2)):
             return points[:0]
@@ -91,7 +91,7 @@ class HiddenGaps:
         return in_valley(heights_along(self.target, starts, ends - starts, _FRACTIONS), self.depth)
 
     def outliers(self, points: Matrix) -> Integers | None:
-        """1 for a few draws that lie far out together. They are too few to show a density beyond their gap."""
+        """Labels that set apart a few draws that lie far out together, and are too few to show their gap."""
         if not self._affords(points, 0) or (labels := _outliers(_whitened(points)[0])) is None:
             return None
         # A heavy tail has such draws too, but their middle is no summit behind a valley.

@@ -18,6 +18,8 @@ _NEIGHBOURS = 6
 
 @dataclass(frozen=True, eq=False)
 class Landmarks:
+    """Each piece's summit, and in a few dimensions some of its draws, with their log densities."""
+
     points: Matrix
     heights: Vector
     edges: Integers  # Pairs of neighbours within a piece.
@@ -28,7 +30,7 @@ class Landmarks:
         return about[:: 1 + about.size // 4096] if about.size > 1 else np.arange(len(self.nearest))[:4096]
 
     def label_draws(self, paths: Paths, positions: Matrix, modes: Integers) -> Integers:
-        """A draw takes the mode of the nearest landmark that no valley hides from it."""
+        """Give each draw the mode of the nearest landmark that no valley hides from it."""
         choices = modes[self.nearest]
         labels = choices[:, 0].copy()
         doubtful = np.flatnonzero((choices != choices[:, :1]).any(axis=1))

@@ -27,6 +27,7 @@ def _names_states(model: Any, name: str, values: np.ndarray) -> bool:
 def group_by_gaps(
     values: np.ndarray, periods: np.ndarray, depth: float, rng: np.random.Generator
 ) -> Grouping:
+    """Take each piece of the draws for a mode."""
     varying = np.ptp(values, axis=0) > 0
     labels = np.zeros(len(values), np.int64)
     if not varying.any():
@@ -41,7 +42,7 @@ def group_by_gaps(
 def group_on_a_lattice(
     target: ModeTarget, positions: np.ndarray, depth: float, rng: np.random.Generator
 ) -> Grouping:
-    """A line between two points of a lattice says little. So pieces are joined if they climb to the same peak."""
+    """Join the pieces that climb to the same peak, since a line between two points of a lattice says little."""
     grouping = group_by_gaps(positions, target.periods, depth, rng)
     if grouping.labels.max() >= MANY_MODES:
         return grouping
@@ -67,6 +68,7 @@ def group_by_variables(
     depth: float,
     rng: np.random.Generator,
 ) -> Grouping:
+    """Group draws by the states of these variables that are labels, and within those by gaps in the others."""
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     states, columns, periods = [np.zeros((count, 1))], [np.zeros((count, 0))], [np.zeros(0)]
     for name in names:

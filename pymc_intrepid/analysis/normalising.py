@@ -93,7 +93,7 @@ def _is_default(transform: Any, rv: Any) -> bool:
 
 
 def _is_exchangeable(rv: Any, value: Any, rows: dict[Any, Any]) -> bool:
-    """A swap and a rotation generate every permutation."""
+    """Whether the elements share a prior. A swap and a rotation generate every permutation."""
     logp, size = pm.logp(rv, value, warn_rvs=False).sum(), rows[value].shape[-1]
     orders = np.arange(size), np.roll(np.arange(size), 1), np.r_[np.arange(size)[:2][::-1], 2:size]
     first, *others = (evaluate_rows([logp], rows | {value: rows[value][..., order]})[0] for order in orders)

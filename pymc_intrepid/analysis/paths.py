@@ -18,6 +18,8 @@ CLIMBING_ROUNDS = 8
 
 @dataclass(frozen=True, eq=False)
 class Paths:
+    """The straight and bent paths between points of one target."""
+
     target: ModeTarget
     pieces: Pieces
     scale: Vector  # The spread within a piece.

@@ -96,7 +96,7 @@ def _name(set_label: Any, name: str) -> None:
 def _marginal(
     axis: Any, elements: Elements, column: int, labels: Integers, summary: pd.DataFrame, palette: _Palette
 ) -> None:
-    """Each mode has the area of its weight, whatever its share of the draws."""
+    """Draw a histogram in which each mode has the area of its weight, whatever its share of the draws."""
     values = elements.values[:, column]
     weights = (summary["weight"].to_numpy() / np.bincount(labels))[labels]
     lowest, highest = np.nanmin(values), np.nanmax(values)
@@ -141,7 +141,7 @@ def _scatter(axis: Any, elements: Elements, chosen: list[int], labels: Integers,
 
 
 def _paths(axis: Any, labels: xr.DataArray, palette: _Palette) -> None:
-    """Each chain is a band, divided among the modes as its draws are. Steady stripes mean good mixing."""
+    """Draw each chain as a band, divided among the modes as its draws are. Steady stripes mean good mixing."""
     chains, draws = labels.shape
     edges = np.linspace(
         0, draws, int(np.clip(draws // max(25, 3 * len(palette.colours)), 1, _WINDOWS)) + 1

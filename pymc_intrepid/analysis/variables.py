@@ -26,7 +26,7 @@ def spans_decades(values: Matrix) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Elements:
-    """One column for each scalar element of some variables, and one row for each draw."""
+    """Some variables' draws, with a column for each scalar element and a row for each draw."""
 
     names: list[str]
     values: Matrix
@@ -49,7 +49,7 @@ class Elements:
         return self.quantiles(labels, 0.5)
 
     def quantiles(self, labels: Integers, level: float) -> Matrix:
-        """By mode. An angle's is taken about its circular mean."""
+        """Each column's quantile, by mode. An angle's is taken about its circular mean."""
         middles = np.zeros((labels.max() + 1, self.periods.size))
         for index in np.flatnonzero(self.periods):
             angles = self.values[:, index]

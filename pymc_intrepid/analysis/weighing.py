@@ -211,7 +211,7 @@ class WeighedModes(LabelledDraws):
         return self._resampled(weights / weights.sum(), 1, np.random.default_rng(0)).ravel()
 
     def _resampled(self, weights: Vector, chains: int, rng: np.random.Generator) -> Integers:
-        """As many draws as need no repeats, by chain. Sorting them by mode makes the modes' shares exact."""
+        """The numbers of as many draws as need no repeats, by chain. Sorting by mode makes the shares exact."""
         labels = self.labels.values.ravel()
         rows = np.lexsort((rng.random(labels.size), labels))
         each = (weights / np.bincount(labels))[labels[rows]]
