@@ -17,7 +17,7 @@ _MOST_SPLIT_CHARTS = 96
 
 
 def flattened(weights: Vector) -> Vector:
-    """Light charts get a little more than their due, in case their weights are wrong."""
+    """Normalise the weights, and give light charts a little more than their due in case theirs are wrong."""
     weights = weights / weights.sum()
     lifted = np.maximum(weights, 1e-12) ** 0.2
     return 0.88 * weights + 0.12 * lifted / lifted.sum()
@@ -30,11 +30,12 @@ def _moments(points: Matrix, weights: Vector) -> tuple[Vector, Matrix]:
 
 
 def axes_of(chart: Chart) -> Matrix:
-    """In the target's own coordinates, leaving out any bend."""
+    """The chart's axes in the target's own coordinates, leaving out any bend."""
     return chart.axes * chart.scale if chart.dense else np.diag(chart.scale)
 
 
-def _chart(centre: Vector, covariance: Matrix, periods: Vector) -> Chart:
+def dense_chart(centre: Vector, covariance: Matrix, periods: Vector) -> Chart:
+    """The chart for points with these moments."""
     dimension, scale = centre.size, np.sqrt(np.diag(covariance))
     degrees_of_freedom = batch_degrees_of_freedom(dimension)
     if dimension == 1:
@@ -45,7 +46,7 @@ def _chart(centre: Vector, covariance: Matrix, periods: Vector) -> Chart:
 
 
 def _enough(dimension: int) -> float:
-    """Independent points that a dense chart needs."""
+    """How many independent points a dense chart needs."""
     return 6 + 2 * dimension + 0.2 * dimension**2
 
 
@@ -66,12 +67,24 @@ def refit_mixture(
             if old.bent:
                 continue
             centre, covariance = _moments(old.unrolled(points[own]), parts[index, own])
-            doubt = (dimension + 2) / (dimension + 2 + totals[index] * count)
-            covariance = (1 - doubt) * covariance + doubt * axes_of(old).T @ axes_of(old)
+            shrinkage = (dimension + 2) / (dimension + 2 + totals[index] * count)
+            covariance = (1 - shrinkage) * covariance + shrinkage * axes_of(old).T @ axes_of(old)
             if (np.diag(covariance) > 0).all():
-                charts[index] = _chart((1 - doubt) * centre + doubt * old.centre, covariance, old.periods)
+                charts[index] = dense_chart(
+                    (1 - shrinkage) * centre + shrinkage * old.centre, covariance, old.periods
+                )
         weights = (totals * count + 5 * len(charts) * weights) / (count + 5 * len(charts)) + 1e-9
     return charts, weights
+
+
+def fitted_weights(charts: list[Chart], points: Matrix, masses: Vector) -> Vector:
+    """Expectation-maximisation of the weights alone, for charts that must stay as they are."""
+    weights = np.ones(len(charts)) / len(charts)
+    shares = mixture_at(pack(charts, weights), points)[1]
+    for _ in range(10):
+        parts = shares * weights
+        weights = masses @ (parts / parts.sum(axis=1, keepdims=True)) + 1e-9
+    return weights
 
 
 def split_charts(
@@ -104,7 +117,7 @@ def split_charts(
         halves = [_moments(near, side) for side in sides]
         if all((np.diag(spread) > 0).all() for _, spread in halves):
             charts += [
-                _chart(middle, 0.98 * spread + 0.02 * covariance, periods) for middle, spread in halves
+                dense_chart(middle, 0.98 * spread + 0.02 * covariance, periods) for middle, spread in halves
             ]
             weights = np.append(weights, [weights[index] * side.sum() / totals[index] for side in sides])
             weights[index] *= 0.5 * charts[index].bent

@@ -5,6 +5,7 @@ widened inputs ignore the margin's slope, and meet a region whatever the dimensi
 every failure that the design points found so far do not explain.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -34,18 +35,28 @@ _NUDGE = 5e-3
 _PUSHES = (0.0, 1e-6, 3e-3, 0.03, 0.2)
 
 
-def widened_points(count: int, dimension: int, widest: float, rng: np.random.Generator) -> Matrix:
-    """Draws from the inputs, spread up to `widest` times as far."""
-    factors = widest ** np.sqrt(rng.random((count, 1)))
-    return np.clip(factors * rng.standard_normal((count, dimension)), -FURTHEST_SCORE, FURTHEST_SCORE)
+@dataclass(frozen=True)
+class Widened:
+    """This proposal is the inputs, spread up to `widest` times as far."""
 
+    dimension: int
+    widest: float
 
-def log_widened_density(points: Matrix, widest: float) -> Vector:
-    """By the midpoint rule over the factor. It ignores the clipping."""
-    factors = widest ** np.sqrt((np.arange(_FACTORS) + 0.5) / _FACTORS)
-    squares, dimension = np.square(points).sum(axis=1, keepdims=True), points.shape[1]
-    logs = -0.5 * (squares / factors**2 + dimension * np.log(2 * np.pi * factors**2))
-    return logsumexp(logs, axis=1) - np.log(_FACTORS)
+    def points(self, count: int, rng: np.random.Generator) -> Matrix:
+        factors = self.widest ** np.sqrt(rng.random((count, 1)))
+        return np.clip(
+            factors * rng.standard_normal((count, self.dimension)), -FURTHEST_SCORE, FURTHEST_SCORE
+        )
+
+    def draws(self, counts: list[int], rng: np.random.Generator) -> Iterator[Matrix]:
+        return (self.points(count, rng) for count in counts)
+
+    def log_density(self, points: Matrix) -> Vector:
+        """The density comes from the midpoint rule over the factor, and ignores the clipping."""
+        factors = self.widest ** np.sqrt((np.arange(_FACTORS) + 0.5) / _FACTORS)
+        squares = np.square(points).sum(axis=1, keepdims=True)
+        logs = -0.5 * (squares / factors**2 + self.dimension * np.log(2 * np.pi * factors**2))
+        return logsumexp(logs, axis=1) - np.log(_FACTORS)
 
 
 def scouting_calls(dimension: int) -> int:
@@ -53,19 +64,15 @@ def scouting_calls(dimension: int) -> int:
     return 200 * (dimension + 10)
 
 
-def failing(system: System, points: Matrix) -> Matrix:
-    return points[system.at(points)[1] <= 0]
-
-
 def distances_to_planes(points: Matrix, anchors: Matrix) -> Matrix:
-    """From each point outwards to each anchor's tangent plane; negative for a point beyond it."""
+    """The distance from each point outwards to each anchor's tangent plane, which is negative beyond it."""
     radii = np.linalg.norm(anchors, axis=1)
     return radii - points @ anchors.T / np.maximum(radii, 1e-9)
 
 
 @dataclass(eq=False)
 class DesignPoints:
-    """`log_masses` are first-order estimates: the probability beyond each point's tangent plane."""
+    """These are the design points so far. `log_masses` estimate the probability beyond each one's tangent plane."""
 
     points: Matrix
     log_masses: Vector = field(default_factory=lambda: np.empty(0))

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
+from pymc_intrepid.approximation.importance import importance_sample
+from pymc_intrepid.approximation.mixture import flattened
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.core.evaluator import OutOfCallsError
@@ -21,14 +23,16 @@ from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import Surrogate
 from pymc_intrepid.emulation.training import MOST_RUNS, Training, spread_out
 from pymc_intrepid.execution.ledger import simulate
-from pymc_intrepid.kernels.atlas import Atlas, mixture_draws
+from pymc_intrepid.kernels.atlas import Atlas
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.reliability.design_points import DesignPoints, distances_to_planes, widened_points
+from pymc_intrepid.reliability.design_points import DesignPoints, Widened, distances_to_planes
 from pymc_intrepid.reliability.estimate import CONFIDENCE, Estimate
-from pymc_intrepid.reliability.importance import Failures, Mixture, defensive_chart
 from pymc_intrepid.reliability.levels import SMALLEST_PROBABILITY, Population
+from pymc_intrepid.reliability.light_modes import LightMode
 from pymc_intrepid.reliability.margin import UNDEFINED, MarginSource
-from pymc_intrepid.reliability.real_regions import EmulatedSystem, RealRegions, find_real_regions
+from pymc_intrepid.reliability.proposals import Mixture, defensive_chart
+from pymc_intrepid.reliability.regions import EmulatedSystem, Regions, find_regions
+from pymc_intrepid.reliability.samples import Failures
 from pymc_intrepid.reliability.schedule import Schedule, UndefinedMarginError
 from pymc_intrepid.reliability.system import System
 from pymc_intrepid.reliability.unseen import unseen_error
@@ -38,7 +42,7 @@ _LEARNING_SHARE, _ROUNDS, _WIDEST = 0.5, 12, 4.0
 _CANDIDATES, _FINAL_CANDIDATES, _EMULATED_CALLS, _VARIANTS = 3000, 20_000, 200_000, 4
 # Of the final calls, those for draws that are probably safe: near the limit state, and wherever the mixture reaches.
 _NEAR_SHARE, _FAR_SHARE = 0.1, 0.06
-_DOUBT = 2.0  # A Gaussian process understates its errors at kinks.
+_INFLATION = 2.0  # A Gaussian process understates its errors at kinks.
 # Of the probability: if the emulator is unsure of less, learning may end, and if of more, it has failed.
 _SURE, _POOR = 0.02, 1.5
 _FEWEST_FINAL = 200
@@ -50,7 +54,7 @@ _METHOD = "chosen by an emulator and a search; the curve of exceedance rests on 
 
 @dataclass(frozen=True, eq=False)
 class _Candidates:
-    """An importance sample in normal space, and what the emulator expects of it."""
+    """The candidates are an importance sample in normal space, with what the emulator expects of each draw."""
 
     points: Matrix
     log_densities: Vector
@@ -63,7 +67,7 @@ class _Candidates:
         return self.log_weights + log_ndtr(-self.safety)
 
     @property
-    def log_doubts(self) -> Vector:
+    def log_misjudged(self) -> Vector:
         return self.log_weights + log_ndtr(-np.abs(self.safety))
 
     def priorities(self, safety: Vector, log_emphasis: Vector | float = 0.0) -> Vector:
@@ -79,11 +83,11 @@ class _Candidates:
     def unsure_share(self) -> float:
         """The probability that may be misjudged, over that which is judged to fail."""
         failing = logsumexp(self.log_weights[self.safety <= 0]) if (self.safety <= 0).any() else -np.inf
-        return float(np.exp(min(logsumexp(self.log_doubts) - failing, 50)))
+        return float(np.exp(min(logsumexp(self.log_misjudged) - failing, 50)))
 
 
 def inclusion_probabilities(sizes: Vector, count: int) -> Vector:
-    """In proportion to the sizes as far as they stay below 1, and with `count` for their sum."""
+    """Give chances that sum to `count`, in proportion to the sizes as far as they stay below 1."""
     certain = np.zeros(sizes.size, bool)
     while True:
         scale = (count - certain.sum()) / max(sizes[~certain].sum(), 1e-300)
@@ -115,31 +119,25 @@ class EmulatedSchedule:
         self.dimension, self.least_batch = system.inputs.dimension, least_batch
         self.calls = min(int(_LEARNING_SHARE * system.left), MOST_RUNS, 80 * (self.dimension + 2))
         self.training, self.asked = Training(density, self.calls), np.empty((0, self.dimension))
-        self.emulated, self.inherited, self.real = system, inherited, RealRegions()
-        self.called: tuple[Matrix, Vector] = self.asked, np.empty(0)  # Every real call's point and margin.
+        self.emulated, self.inherited, self.real = system, inherited, Regions()
         self.guess: Estimate | None = None
         self.atlas = self._atlas(None)
 
-    def _margins(self, points: Matrix) -> tuple[Matrix, Vector, list]:
-        positions = self.system.inputs.space.positions(points)[0]
-        margins, simulations = simulate(self.system.margin, positions)
-        self.called = np.vstack([self.called[0], points]), np.append(self.called[1], margins)
-        self.system.report(self.system)
-        return positions, margins, simulations
-
     def _learn_from(self, points: Matrix) -> Vector:
-        self.training.add(*self._margins(points))
+        system, positions = self.system, self.system.inputs.space.positions(points)[0]
+        margins, simulations = simulate(system.margin, positions)
+        system.note(points, margins)
+        system.report(system)
+        self.training.add(positions, margins, simulations)
         self.asked = np.vstack([self.asked, points])
-        return self.training.values[-len(points) :]
+        return margins
 
     def run(self, may_give_up: Callable[[], bool]) -> Estimate:
         """Raises `NotEmulableError` if the emulator is of no use and `may_give_up` says so."""
         self.system.stage = "Learning the margin"
         first = max(self.least_batch, self.calls // 4)
-        ordinary, wide = (
-            widened_points(n, self.dimension, x, self.rng)
-            for n, x in ((first // 3, 1.0), (4 * first, _WIDEST))
-        )
+        ordinary = Widened(self.dimension, 1.0).points(first // 3, self.rng)
+        wide = Widened(self.dimension, _WIDEST).points(4 * first, self.rng)
         wide = wide[np.linalg.norm(wide, axis=1) < np.sqrt(self.dimension) + 1.5 * _WIDEST]
         chosen = spread_out(wide, np.ones(len(wide)), ordinary, first - len(ordinary))
         undefined = self._learn_from(np.vstack([ordinary, wide[chosen]]))[: len(ordinary)] == UNDEFINED
@@ -151,7 +149,7 @@ class EmulatedSchedule:
         for turn in range((self.calls - first) // size):
             candidates = self._candidates(_CANDIDATES, search=turn % 3 == 0)
             # Among failures that are each well known, a further one may lie anywhere.
-            scores = softmax(candidates.log_doubts / 2)
+            scores = softmax(candidates.log_misjudged / 2)
             near = candidates.points[spread_out(candidates.points, scores, self.asked, size - size // 4)]
             far = self._gaps(candidates, np.vstack([self.asked, near]), size // 4)
             self._learn_from(np.vstack([near, far]))
@@ -161,14 +159,6 @@ class EmulatedSchedule:
         candidates = self._candidates(_FINAL_CANDIDATES, search=True)
         if candidates.unsure_share > _POOR and may_give_up():
             raise NotEmulableError("it is unsure where the margin is negative")
-        if self.system.calls < self.inherited:
-            points, margins = self.called
-            self.real.unexplained = points[
-                (margins <= 0) & (self._design().only_relevant().shortfall(points) > 0)
-            ]
-            estimate = self._final(candidates)
-            if estimate.relative_error < 1.5 * self.target or self.system.left < _FEWEST_FINAL:
-                return estimate
         self._search_with_real_calls()
         return self._final(self._candidates(_FINAL_CANDIDATES, search=False))
 
@@ -177,7 +167,7 @@ class EmulatedSchedule:
         design = (self.guess and self.guess.design) or DesignPoints(np.empty((0, self.dimension)))
         if not self.real.regions:
             return design
-        anchors, (points, margins) = np.array(self.real.anchors), self.called
+        anchors, (points, margins) = np.array(self.real.anchors), self.system.tested
         kept = (distances_to_planes(design.points, anchors).min(axis=1) > 1) & (not self.real.complete)
         kept &= cdist(design.points, points[margins <= 0]).min(axis=1, initial=np.inf) < np.sqrt(
             self.dimension
@@ -188,15 +178,15 @@ class EmulatedSchedule:
     def _search_with_real_calls(self) -> None:
         system, design, guess = self.system, self._design().only_relevant(), self.guess
         system.stage = "Other regions"
-        self.real = find_real_regions(
-            lambda points: self._margins(points)[1],
-            self.called,
-            design.points[np.argsort(-design.log_masses)],
-            lambda points: self._safety(system.inputs.space.positions(points)[0]) <= 0,
-            np.log(guess.probability if guess and guess.failures else SMALLEST_PROBABILITY),
+        bulk = LightMode(0.0, np.zeros(self.dimension), np.eye(self.dimension))
+        self.real = find_regions(
             system,
+            [bulk, *system.inputs.light_modes],
+            np.log(guess.probability if guess and guess.failures else SMALLEST_PROBABILITY),
             int(_SEARCH_SHARE * system.left),
             self.rng,
+            design.points[np.argsort(-design.log_masses)],
+            lambda points: self._safety(points) <= 0,
         )
         self.atlas = self._atlas(guess)
         self.emulated = EmulatedSystem(
@@ -211,23 +201,23 @@ class EmulatedSchedule:
 
     def _atlas(self, guess: Estimate | None) -> Atlas:
         charts, weights = [defensive_chart(self.dimension, x) for x in (1.0, 2.0)], [0.1, 0.15]
-        if guess is not None and guess.mixture is not None:
-            charts, weights = charts + guess.mixture.charts, [*weights, *0.75 * guess.mixture.weights]
+        if guess is not None and isinstance(guess.proposal, Mixture):
+            charts, weights = charts + guess.proposal.charts, [*weights, *0.75 * guess.proposal.weights]
         elif guess is not None and guess.failures is not None:
             centres = self.rng.choice(guess.failures.points, 24)
             charts += [Chart(centre, np.ones(self.dimension), 30.0) for centre in centres]
             weights += [0.75 / len(centres)] * len(centres)
         if self.real.regions:
-            charts, weights = charts + self.real.mixture.charts, [*weights, *0.75 * self.real.mixture.weights]
+            charts += self.real.charts
+            weights += [*0.75 * flattened(softmax(self.real.log_masses))]
         return Mixture(charts, np.array(weights) / sum(weights)).atlas
 
     def _confirms(self, point: Vector) -> bool:
         """An emulator rounds off corners, and so sees failures between two modes where there are none."""
         if self.system.left < 1:
-            return not (self.real.regions and self.real.complete) or bool(
-                self.real.safety(point[None])[0] <= 0
-            )
-        return bool(self._margins(point[None])[1][0] <= 0)
+            explained = self.real.regions and self.real.complete
+            return not explained or bool(self.real.safety(point[None])[0] <= 0)
+        return bool(self.system.test(point[None])[0] <= 0)
 
     def _search(self, surrogate: Surrogate) -> None:
         """The usual analysis, of the emulated margin."""
@@ -242,33 +232,29 @@ class EmulatedSchedule:
         self.surrogate = self.training.fitted()
         if search:
             self._search(self.surrogate)
-        points, log_mixture = mixture_draws(self.atlas, count, stream_from(self.rng))
-        positions, logs = self.system.inputs.at(points)
-        return _Candidates(
-            points, logs, logs - log_mixture, self._safety(positions), self.real.safety(points)
-        )
+        inputs, stream = self.system.inputs, stream_from(self.rng)
+        points, logs, weights = importance_sample(lambda x: inputs.at(x)[1], self.atlas, count, stream)
+        return _Candidates(points, logs, weights.logs, self._safety(points), self.real.safety(points))
 
-    def _safety(self, positions: Matrix) -> Vector:
+    def _safety(self, points: Matrix) -> Vector:
+        """The emulated margin, in its own standard deviations."""
+
         def variants(name: str, inputs: Matrix) -> Matrix:
             means, deviations = self.training.regressions[name].predict(inputs)
             signs = np.random.default_rng(0).choice([-1, 1], (_VARIANTS - 1, 1, means.shape[1]))
             return means + deviations * np.concatenate([0 * signs[:1], np.ones_like(signs[:1]), signs])
 
+        positions = self.system.inputs.space.positions(points)[0]
         with np.errstate(all="ignore"):
             plain, *others = np.clip(self.surrogate.varied(positions, variants), -1e150, 1e150)
-            safety = plain / (_DOUBT * np.sqrt(np.square(others - plain).mean(axis=0)) + 1e-300)
+            safety = plain / (_INFLATION * np.sqrt(np.square(others - plain).mean(axis=0)) + 1e-300)
         return np.clip(safety, -30, 30)
 
     def _unseen_error(self, probability: float) -> float:
         def expected(points: Matrix) -> NDArray[np.bool_]:
-            return (
-                np.minimum(
-                    self._safety(self.system.inputs.space.positions(points)[0]), self.real.safety(points)
-                )
-                < 0.5
-            )
+            return np.minimum(self._safety(points), self.real.safety(points)) < 0.5
 
-        points, margins = self.called
+        points, margins = self.system.tested
         unexplained = points[:0] if self.real.unexplained is None else self.real.unexplained
         error = unseen_error(points[margins > 0], unexplained, expected, probability, self.rng.spawn(1)[0])
         return float(np.hypot(error, np.log1p(self.real.unsearched / probability) / 2))
@@ -297,24 +283,16 @@ class EmulatedSchedule:
         count = int(min(wanted, system.left - _CHECKS, size // 4))
         chances = inclusion_probabilities(sizes, count)
         chosen = systematic_sample(chances, self.rng)[:count]
-        margins = self._margins(candidates.points[chosen])[1]
-        log_weights = candidates.log_weights[chosen] - np.log(chances[chosen])
-        failed, log_weights = margins <= 0, log_weights + np.log(len(chosen) / size)
+        margins = system.test(points := candidates.points[chosen])
+        log_weights = candidates.log_weights[chosen] - np.log(chances[chosen]) + np.log(len(chosen) / size)
+        failures = Failures.among(points, margins, candidates.log_densities[chosen], log_weights)
         populations = (
             self.guess.populations if self.guess else [Population(np.empty((0, 0)), margins, chosen, size)]
         )
-        if not failed.any():
+        if not len(failures):
             return Estimate(_METHOD, _upper_bound(candidates, chances), np.nan, len(chosen), populations)
-        rows = chosen[failed]
-        columns = (
-            candidates.points[rows],
-            margins[failed],
-            candidates.log_densities[rows],
-            log_weights[failed],
-        )
-        failures = Failures(*columns, len(chosen), np.arange(rows.size))
         # As if the calls had been drawn independently, which errs on the high side, and then the candidates' own error.
-        first_stage = (failures.masses**2 * chances[rows]).sum()
+        first_stage = (failures.masses**2 * chances[chosen][margins <= 0]).sum()
         variance = failures.relative_variance / (len(chosen) - 1) + first_stage
         probability, design = min(float(np.exp(failures.log_probability)), 1.0), self._design()
         error = np.sqrt(variance + system.inputs.normaliser_error**2 + self._unseen_error(probability) ** 2)

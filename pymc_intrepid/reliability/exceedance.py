@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_intrepid.base.arrays import Vector
-from pymc_intrepid.reliability.importance import Failures
 from pymc_intrepid.reliability.levels import CORRELATION, Population
 from pymc_intrepid.reliability.margin import LARGEST_MARGIN
+from pymc_intrepid.reliability.samples import Failures
 
 # The curve stops where fewer draws than this lie beyond it.
 _FEWEST_BEYOND = 10
@@ -36,7 +36,7 @@ class Overlap:
 
 
 class _SafeDraws:
-    """By rising margin. A draw's source is its level, or else the final sample, which comes last."""
+    """These are the safe draws by rising margin. Each one's source is its level, or else the final sample."""
 
     def __init__(self, populations: list[Population], overlap: Overlap | None) -> None:
         own = np.empty(0) if overlap is None else overlap.margins
@@ -98,14 +98,11 @@ def _failing_side(failures: Failures, probability: float, error: float) -> tuple
     masses = failures.masses[order]
     shares, squares = np.maximum(masses.cumsum(), 1e-150), np.square(masses).cumsum()
     # Correlation, which the whole sample's error shows, is taken to act alike on any part of it.
-    inflation = 1.0 if failures.independent else max(error**2 / squares[-1], 1.0)
+    independent = len(np.unique(failures.families)) == len(failures)
+    inflation = 1.0 if independent else max(error**2 / squares[-1], 1.0)
     variances = (squares * (1 - shares) ** 2 + (squares[-1] - squares) * shares**2) / shares**2
-    columns = failures.margins[order], probability * shares, np.sqrt(error**2 + inflation * variances)
-    return (
-        columns[0][shares > _LEAST_SHARE],
-        columns[1][shares > _LEAST_SHARE],
-        columns[2][shares > _LEAST_SHARE],
-    )
+    kept, errors = shares > _LEAST_SHARE, np.sqrt(error**2 + inflation * variances)
+    return failures.margins[order][kept], probability * shares[kept], errors[kept]
 
 
 def exceedance_table(
@@ -115,7 +112,7 @@ def exceedance_table(
     probability: float,
     error: float,
 ) -> pd.DataFrame:
-    """`populations` are the levels above 0. With no `failures`, the probability and its error are ignored."""
+    """Tabulate the curve from the levels above 0. With no `failures`, the probability and its error are ignored."""
     parts = []
     if failures is None:
         probability = error = 0.0

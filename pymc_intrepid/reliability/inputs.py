@@ -5,7 +5,6 @@ or truncated prior, whose density in PyMC need not integrate to one.
 """
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +13,11 @@ from numpy.typing import NDArray
 from pytensor.graph.traversal import ancestors
 
 from pymc_intrepid.approximation.bridge import estimate_mass
-from pymc_intrepid.approximation.importance import log_mean_exp
+from pymc_intrepid.approximation.importance import importance_sample, log_mean_exp
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.core.problem import Problem
-from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws
+from pymc_intrepid.kernels.atlas import Atlas, mixture_at
 from pymc_intrepid.kernels.explore import default_exploration
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import NO_LIMIT
@@ -173,13 +172,6 @@ class Inputs:
             points = points + rough - self.space.points(self.space.positions(points)[0])
         return points
 
-    def within(self, mode: LightMode) -> "Inputs":
-        """A view in which this mode is about standard normal, and has all the probability. It serves `at` alone."""
-        view = copy(self)
-        view.space = self.space.within(mode.centre, mode.axes)
-        view.log_normaliser += mode.log_weight
-        return view
-
     def _map_independent(self, rng: np.random.Generator) -> bool:
         hints = prior_sample(self.density).draws
         hints = hints[self.log_density(hints) > -np.inf]
@@ -225,9 +217,9 @@ class Inputs:
 
         atlas = self.atlas
         count = min(budget - self.calls, 2000) if self.costly else 3 * wanted
-        rows, log_mixture = mixture_draws(atlas, count, new_stream(seed, _NORMALISER_STREAM))
+        sample = importance_sample(self.log_density, atlas, count, new_stream(seed, _NORMALISER_STREAM))
         at_states = logps - mixture_at(atlas, draws)[0]
-        measured = estimate_mass(at_states[None], self.log_density(rows) - log_mixture)
+        measured = estimate_mass(at_states[None], sample.weights.logs)
         sound = measured.consistent and measured.support > _LEAST_SUPPORT
         self.log_normaliser = float(np.nan_to_num(measured.log_mass, nan=np.median(at_states)))
         self.normaliser_error = measured.error if sound else max(min(measured.error, 10.0), 1.0)

@@ -20,8 +20,8 @@ from pymc_intrepid.reliability.design_points import (
     distances_to_planes,
     edge_towards_origin,
 )
-from pymc_intrepid.reliability.importance import Failures
 from pymc_intrepid.reliability.normal_space import log_normal
+from pymc_intrepid.reliability.samples import Failures
 from pymc_intrepid.reliability.system import System
 
 _FEWEST_DRAWS, _MOST_DRAWS = 1000, 4000

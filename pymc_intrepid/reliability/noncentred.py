@@ -5,7 +5,7 @@ itself, which is exact for normal ones however far out the hyperparameters are. 
 bijection with a known Jacobian, so only efficiency rests on it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -58,14 +58,11 @@ class Conditionals:
 
 @dataclass(frozen=True, eq=False)
 class NoncentredSpace:
-    """`inner` is the normal space of the standardised positions, and `marginal` that of the positions themselves."""
+    """This map standardises the groups first. `inner` is the normal space after that, and `marginal` before it."""
 
     inner: NormalSpace
     marginal: NormalSpace
     conditionals: Conditionals
-
-    def within(self, centre: Vector, axes: Matrix) -> "NoncentredSpace":
-        return replace(self, inner=self.inner.within(centre, axes))
 
     def positions(self, points: Matrix) -> tuple[Matrix, Vector]:
         rows, log_determinants = self.inner.positions(points)

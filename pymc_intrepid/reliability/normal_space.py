@@ -35,20 +35,15 @@ def log_normal(points: Matrix) -> Vector:
 
 
 class NormalSpace:
-    """`quantiles` has a column for each coordinate, with its value at each of the normal `SCORES`.
+    """This map has a column of `quantiles` for each coordinate, with its value at each of the normal `SCORES`.
 
-    A point times the matrix `mixing`, plus `shift`, gives its coordinates' scores.
+    A point times the matrix `mixing` gives its coordinates' scores.
     """
 
-    def __init__(self, quantiles: Matrix, mixing: Matrix | None = None, shift: Vector | float = 0.0) -> None:
-        self.quantiles, self.mixing, self.shift = quantiles, mixing, shift
+    def __init__(self, quantiles: Matrix, mixing: Matrix | None = None) -> None:
+        self.quantiles, self.mixing = quantiles, mixing
         self._cubics = PchipInterpolator(SCORES, quantiles).c
         self._log_volume = 0.0 if mixing is None else float(np.linalg.slogdet(mixing)[1])
-
-    def within(self, centre: Vector, axes: Matrix) -> "NormalSpace":
-        """The space whose point u is this one's `centre` + u @ `axes`."""
-        mixing = np.eye(centre.size) if self.mixing is None else self.mixing
-        return NormalSpace(self.quantiles, axes @ mixing, self.shift + centre @ mixing)
 
     def _values_and_slopes(self, scores: Matrix) -> tuple[Matrix, Matrix]:
         inside = np.clip(scores, -_REACH, _REACH)
@@ -65,7 +60,7 @@ class NormalSpace:
     def positions(self, points: Matrix) -> tuple[Matrix, Vector]:
         """The points in sampled space, and the log determinant of the map at each."""
         scores = points if self.mixing is None else points @ self.mixing
-        values, slopes = self._values_and_slopes(scores + self.shift)
+        values, slopes = self._values_and_slopes(scores)
         return values, np.log(slopes).sum(axis=1) + self._log_volume
 
     def scores(self, positions: Matrix) -> Matrix:
@@ -79,7 +74,7 @@ class NormalSpace:
 
     def points(self, positions: Matrix) -> Matrix:
         """The inverse of `positions`, to within the accuracy that fitting needs."""
-        scores = self.scores(positions) - self.shift
+        scores = self.scores(positions)
         return scores if self.mixing is None else np.linalg.solve(self.mixing.T, scores.T).T
 
     def widths(self, positions: Matrix) -> Matrix:
@@ -88,7 +83,7 @@ class NormalSpace:
 
 
 def independent_coordinates(log_density: LogDensity, draws: Matrix) -> NDArray[np.bool_]:
-    """Those whose effect on the log density is the same whatever values the others have."""
+    """Find the coordinates whose effect on the log density is the same whatever values the others have."""
     rows = draws[np.linspace(0, len(draws) - 1, 2 * _BACKGROUNDS).astype(int)]
     before = log_density(rows)
     independent = np.zeros(draws.shape[1], bool)
@@ -173,7 +168,7 @@ def sampled_quantiles(draws: Vector) -> Vector:
 
 
 def fit_normal_space(log_density: LogDensity, draws: Matrix, independent: NDArray[np.bool_]) -> NormalSpace:
-    """Independent coordinates need only rough draws. The others need good ones, and are then decorrelated."""
+    """Fit the map. Independent coordinates need only rough draws; the others need good ones, and are decorrelated."""
     columns = [
         sliced_quantiles(log_density, draws, index) if alone else sampled_quantiles(draws[:, index])
         for index, alone in enumerate(independent)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from pymc_intrepid.approximation.mixture import dense_chart
 from pymc_intrepid.base.arrays import Matrix, Vector
-from pymc_intrepid.base.charts import Chart, batch_degrees_of_freedom
-from pymc_intrepid.reliability.importance import Mixture
+from pymc_intrepid.reliability.proposals import Mixture
 from pymc_intrepid.reliability.system import System
 
 _SHORTEST, _LONGEST = 0.1, 3.0  # Steps, in the chains' spreads.
 _SHRINKING = 0.7  # Of the least step, which has to serve until the chains have spread.
-_STRETCH = 1.1
+_STRETCH = 1.2
 
 
 def _chains_and_steps(dimension: int) -> tuple[int, int]:
@@ -39,14 +39,10 @@ def chart_pocket(system: System, failure: Vector, log_density: float, rng: np.ra
     for turn in range(steps):
         candidates = points + _moves(points, _SHRINKING**turn, rng)
         new_logs, margins = system.at(candidates, logs - rng.standard_exponential(chains))
-        points, logs = (
-            np.where(margins[:, None] <= 0, candidates, points),
-            np.where(margins <= 0, new_logs, logs),
-        )
+        points = np.where(margins[:, None] <= 0, candidates, points)
+        logs = np.where(margins <= 0, new_logs, logs)
         states.append(points)
-    visited = np.concatenate(states[steps // 2 :])
-    centre, scale = visited.mean(axis=0), visited.std(axis=0) + _SHRINKING**steps
-    _, lengths, axes = np.linalg.svd((visited - centre) / scale / np.sqrt(len(visited)), full_matrices=False)
-    shapes = np.eye(dimension), np.maximum(lengths, 1e-6)[:, None] * axes
-    freedom = batch_degrees_of_freedom(dimension)
-    return Mixture([Chart(centre, _STRETCH * scale, freedom, shape) for shape in shapes], np.ones(2))
+    visited, least = np.concatenate(states[steps // 2 :]), _SHRINKING ** (2 * steps) * np.eye(dimension)
+    covariance = _STRETCH**2 * (np.cov(visited, rowvar=False) + least)
+    shapes = np.diag(np.diag(covariance)), covariance
+    return Mixture([dense_chart(visited.mean(axis=0), x, np.zeros(0)) for x in shapes], np.ones(2))

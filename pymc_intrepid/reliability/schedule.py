@@ -10,26 +10,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri
 
+from pymc_intrepid.approximation.importance import are_heavy_tailed
 from pymc_intrepid.base.arrays import Matrix, Vector
-from pymc_intrepid.kernels.atlas import Atlas, mixture_at
-from pymc_intrepid.reliability.design_points import (
-    MOST_DESIGN_POINTS,
-    DesignPoints,
-    log_widened_density,
-    scouting_calls,
-    widened_points,
-)
-from pymc_intrepid.reliability.estimate import Estimate, level_error, upper_bound, warnings_about_sample
+from pymc_intrepid.reliability.design_points import MOST_DESIGN_POINTS, DesignPoints, Widened, scouting_calls
+from pymc_intrepid.reliability.estimate import Estimate, level_error, upper_bound
 from pymc_intrepid.reliability.exceedance import Overlap
-from pymc_intrepid.reliability.importance import (
-    Failures,
-    Mixture,
-    defensive_chart,
-    fit_mixture,
-    importance_sample,
-    tamed,
-)
-from pymc_intrepid.reliability.known_failures import KnownFailures
 from pymc_intrepid.reliability.levels import (
     CHAIN_LENGTH,
     CORRELATION,
@@ -44,7 +29,9 @@ from pymc_intrepid.reliability.levels import (
     whole_chains,
 )
 from pymc_intrepid.reliability.margin import UNDEFINED
+from pymc_intrepid.reliability.proposals import Mixture, defensive_chart, fit_mixture
 from pymc_intrepid.reliability.remote_regions import RemoteRegions, find_remote_regions
+from pymc_intrepid.reliability.samples import Distribution, Failures, sample_failures
 from pymc_intrepid.reliability.system import System
 
 POPULATION = 600
@@ -64,6 +51,9 @@ _MANY_REGIONS = 5
 _SIFTED_FROM = 8
 # A weight this many times the probability is met about once in a final sample, or never.
 _LOG_UNREACHED = np.log(1000)
+# A weight this many times the sample's largest is not one that it missed by chance.
+_OUT_OF_REACH = 10
+_MISSED_SHARE = 0.05
 
 
 class UndefinedMarginError(ValueError):
@@ -79,7 +69,7 @@ class NoFailureDrawnError(ValueError):
 
 
 class Schedule:
-    """`reserve` calls are left for describing the failures afterwards.
+    """The schedule makes the first estimate, and leaves `reserve` calls for what follows.
 
     A `portable` schedule asks for the same points on every processor, but for their last digits.
     """
@@ -94,16 +84,20 @@ class Schedule:
         self.design = DesignPoints(np.empty((0, self.dimension)))
         self.levels: list[Level] = []
         self.remote_regions = RemoteRegions()
-        self.known_failures: list[KnownFailures] = []  # Each by itself stands for all failures.
+        # Samples that owe nothing to the mixture, so that they can show what it misses. Each stands for all failures.
+        self.known_failures: list[Failures] = []
         # The failures that the search began with, and the mixture that it ended with.
-        empty = np.empty(0)
-        self.seen = Failures(self.design.points, empty, empty, empty, 0, np.empty(0, np.int64))
+        self.seen = Failures.among(self.design.points, *np.empty((3, 0)))
         self.mixture: Mixture | None = None
-        self.called: list[tuple[Matrix, Vector]] = []  # The widened points, and their margins.
 
     @property
     def _left(self) -> int:
         return self.system.left - self.reserve
+
+    @property
+    def allowed_variance(self) -> float:
+        """The relative variance that the target leaves for the final sample, beside the normaliser's."""
+        return max(self.target**2 - self.system.inputs.normaliser_error**2, 0.25 * self.target**2)
 
     def _points(self, share: float, most: float) -> int:
         """The points that a share of the remaining calls would buy, up to `most`."""
@@ -123,14 +117,13 @@ class Schedule:
             raise UndefinedMarginError(first.positions[undefined][0], int(undefined.sum()), len(first))
         if (first.margins <= 0).mean() >= _COMMON:
             self.levels = [Level(first)]
-            reached = first.within(0.0)
         else:
             self.levels = find_levels(system, first, int(0.45 * self._left), self.rng)
-            reached = self.levels[-1].population
-            reached = reached if reached.threshold == 0 else reached.within(0.0)
+        last = self.levels[-1].population
+        self.reached = reached = last if last.threshold == 0 else last.within(0.0)
 
         system.stage = "Other regions"
-        outliers = self._widened_failures(reached)
+        outliers = self._widened_failures()
         common = len(self.levels) == 1 and reached.probability >= _COMMON
         if not common:
             self.remote_regions = find_remote_regions(
@@ -139,7 +132,7 @@ class Schedule:
         if not len(reached) and not len(outliers):
             if not self.remote_regions.charts:
                 return self._by_levels(np.inf)
-            return self._with_remote_regions(Mixture([defensive_chart(self.dimension)], np.ones(1)), reached)
+            return self._with_remote_regions(Mixture([defensive_chart(self.dimension)], np.ones(1)))
         failures = np.vstack([system.inputs.space.points(reached.positions), outliers])
         self._scout(failures)
         if (
@@ -148,37 +141,35 @@ class Schedule:
         ):
             self._seek_further_regions()
 
-        level_variance = np.inf
-        if len(reached):
-            level_variance = self.size * level_error(reached) ** 2
+        level_variance = self.size * level_error(reached) ** 2 if len(reached) else np.inf
         if common:
             return self._by_levels(level_variance / 2)
         system.stage = "Trial samples"
         self.seen = seen = self._as_failures(reached if len(reached) else self._settled(outliers))
         mixture, variance, trial = self._best_mixture(seen)
         self.mixture = mixture
-        for known_failures in self.known_failures:
-            unreached = known_failures.beyond(mixture.atlas, self.design.log_probability + _LOG_UNREACHED)
-            self.remote_regions.add_wide_charts(unreached)
-        log_masses = np.full(len(seen), self.design.log_probability - np.log(max(len(seen), 1)))
-        self.known_failures.append(KnownFailures(seen.points, seen.log_densities, log_masses))
+        for known in self.known_failures:
+            self.remote_regions.add_wide_charts(
+                known.beyond(mixture, self.design.log_probability + _LOG_UNREACHED)
+            )
+        self.known_failures.append(replace(seen, log_weights=np.full(len(seen), self.design.log_probability)))
         if self.remote_regions.log_probability > self.design.log_probability + np.log(0.1 * self.target):
-            return self._with_remote_regions(mixture, reached)
-        if self._levels_do_better(reached, level_variance, variance, trial):
+            return self._with_remote_regions(mixture)
+        if self._levels_do_better(level_variance, variance, trial):
             return self._by_levels(level_variance)
-        return self._by_importance(mixture, variance, reached)
+        return self._by_importance(mixture, variance)
 
-    def _with_remote_regions(self, mixture: Mixture, reached: Population) -> Estimate:
+    def _with_remote_regions(self, mixture: Mixture) -> Estimate:
         mixture = self.remote_regions.joined_to(mixture, self.design.log_probability)
         rough = max(self.design.log_probability, self.remote_regions.log_probability)
         size = self._points(0.2, POPULATION + 4 * self.dimension)
-        trial = importance_sample(self.system, mixture.atlas, size, rough, self.rng)
+        trial = sample_failures(self.system, mixture, size, rough, self.rng)
         self.design.log_probability = trial.log_probability if len(trial) else rough
         # Levels that are no likelier than the light modes have lost them, and would spoil the exceedance curve.
         self.levels[1:] = [
             x for x in self.levels[1:] if x.population.probability > 10 * self.remote_regions.weight
         ]
-        return self._by_importance(mixture, trial.relative_variance, reached)
+        return self._by_importance(mixture, trial.relative_variance)
 
     def _scout(self, failures: Matrix) -> None:
         self.design.scout_from(
@@ -190,11 +181,10 @@ class Schedule:
         return max(2.0, -ndtri(min(np.exp(self.design.log_probability), 0.5)) / 1.2)
 
     def _widened(self, count: int, widest: float | None = None) -> Matrix:
-        return widened_points(count, self.dimension, widest or self.widest, self.rng)
+        return Widened(self.dimension, widest or self.widest).points(count, self.rng)
 
     def _failing(self, points: Matrix) -> Matrix:
-        self.called.append((points, margins := self.system.at(points)[1]))
-        return points[margins <= 0]
+        return points[self.system.test(points) <= 0]
 
     def _seek_further_regions(self) -> None:
         """Call the margin only where no design point predicts failure, until rounds find nothing new."""
@@ -210,20 +200,19 @@ class Schedule:
             self._scout(self._failing(points))
             idle = 0 if design.relevant.sum() > known else idle + 1
 
-    def _widened_failures(self, reached: Population) -> Matrix:
+    def _widened_failures(self) -> Matrix:
         """Failures from widened inputs. This also gives the search a first figure for the probability."""
-        if len(reached):
+        if len(reached := self.reached):
             self.design.log_probability = float(np.log(reached.probability))
             self.system.estimate = f"about {reached.probability:.2g}"
             count = max(self._points(0.1, POPULATION), self._points(0.3, _FEWEST_WIDENED))
             self.design.unfinished = count < _FEWEST_WIDENED
             points = self._widened(count)
             logs, margins = self.system.at(points)
-            self.called.append((points, margins))
-            points, logs = points[margins <= 0], logs[margins <= 0]
-            log_masses = logs - log_widened_density(points, self.widest) - np.log(max(count, 1))
-            self.known_failures.append(KnownFailures(points, logs, log_masses))
-            return points
+            self.system.note(points, margins)
+            log_weights = logs - Widened(self.dimension, self.widest).log_density(points)
+            self.known_failures.append(Failures.among(points, margins, logs, log_weights))
+            return points[margins <= 0]
         found, tried, most = np.empty((0, self.dimension)), 0, self._points(0.35, 30 * POPULATION)
         while len(found) < 30 and tried < most:
             count = min(most - tried, POPULATION)
@@ -262,14 +251,10 @@ class Schedule:
         points, margins = points[-count:], population.margins[-count:]
         logs = inputs.at(points)[1]
         kept = logs > -np.inf
-        return Failures(
-            points[kept],
-            margins[kept],
-            logs[kept],
-            np.zeros(kept.sum()),
-            int(kept.sum()),
-            population.families[-count:][kept],
+        failures = Failures(
+            points, margins, logs, np.zeros(len(logs)), int(kept.sum()), population.families[-count:]
         )
+        return failures[kept]
 
     def _best_mixture(self, seen: Failures) -> tuple[Mixture, float, Failures]:
         """Refit the mixture to samples from it, for as long as that saves more calls than it takes."""
@@ -282,21 +267,18 @@ class Schedule:
         for turn in range(_MOST_TRIALS):
             mixture = fit_mixture(samples, design, direction)
             mixture = mixture.oriented() if self.portable else mixture
-            atlas = mixture.atlas
-            trial = importance_sample(
-                system, atlas, self._points(0.2, size), design.log_probability, self.rng
+            trial = sample_failures(
+                system, mixture, self._points(0.2, size), design.log_probability, self.rng
             )
             variance, known = trial.relative_variance, int(design.relevant.sum())
             if len(trial):
                 # The chains' failures reveal heavy weights that the mixture's own draws seldom meet.
-                log_weights = seen.log_densities - mixture_at(atlas, seen.points)[0]
+                log_weights = seen.log_densities - mixture.log_density(seen.points)
                 excess = logsumexp(log_weights) - np.log(len(seen)) - trial.log_probability
                 variance = max(variance, float(np.expm1(min(excess, 100))))
-                fit = tamed(trial)
-                samples = [
-                    *((sample, _FADING * count) for sample, count in samples),
-                    (fit, fit.effective_count),
-                ]
+                fit = trial.tamed()
+                samples = [(sample, _FADING * count) for sample, count in samples]
+                samples.append((fit, fit.effective_count))
                 design.log_probability = trial.log_probability
                 system.estimate = f"about {np.exp(trial.log_probability):.2g}"
                 heavy = trial.points[trial.masses > max(0.02, 8 / len(trial))]
@@ -318,40 +300,38 @@ class Schedule:
         # Dependent inputs are only roughly normal after the map, so a stray heavy weight needs more to dilute it.
         return max(POPULATION, int(self.system.calls * (0.25 if self.system.inputs.independent else 0.75)))
 
-    def _levels_do_better(
-        self, reached: Population, level_variance: float, variance: float, trial: Failures
-    ) -> bool:
-        if not len(reached):
+    def _levels_do_better(self, level_variance: float, variance: float, trial: Failures) -> bool:
+        if not len(reached := self.reached):
             return False
-        doubt = 3 * np.sqrt(CORRELATION * reached.squared_error + 1 / max(trial.effective_count, 1))
-        if trial.log_probability > np.log(reached.probability) + doubt:
+        allowance = 3 * np.sqrt(CORRELATION * reached.squared_error + 1 / max(trial.effective_count, 1))
+        if trial.log_probability > np.log(reached.probability) + allowance:
             return False  # The levels have lost a region.
         unsure = self.system.inputs.normaliser_error > 0.7 * self.target
         # Weights that vary widely also vary more than a trial shows, hence the handicap.
         work = variance * self.system.point_price * max(1.0, 20 / max(trial.effective_count, 1))
         return unsure or work > 0.5 * level_variance * price_of_repeat(self.system, self.levels)
 
-    def _by_importance(self, mixture: Mixture, variance: float, reached: Population) -> Estimate:
-        system, normaliser_error, atlas = self.system, self.system.inputs.normaliser_error, mixture.atlas
+    def _by_importance(self, mixture: Mixture, variance: float) -> Estimate:
+        system, normaliser_error = self.system, self.system.inputs.normaliser_error
         system.stage, self.mixture = "Final sample", mixture
-        allowed = max(self.target**2 - normaliser_error**2, 0.25 * self.target**2)
         # The more the weights vary, the more a trial tends to understate it.
         spare = _SPARE + min(variance / 20, 1.5)
-        size = self._points(1.0, max(spare * variance / allowed, self._least_size))
+        size = self._points(1.0, max(spare * variance / self.allowed_variance, self._least_size))
         system.expected_calls = system.calls + size * system.point_price
-        failures = importance_sample(system, atlas, size, self.design.log_probability, self.rng)
+        failures = sample_failures(system, mixture, size, self.design.log_probability, self.rng)
         if not len(failures):
             raise NoFailureDrawnError(
                 f"The margin can fail, but none of the {size:,} draws that were left for the estimate did. "
                 "Raise `max_calls`. If the prior is a hierarchy, write it in non-centred form."
             )
         error = float(np.sqrt(failures.relative_variance / (size - 1) + normaliser_error**2))
-        warnings = warnings_about_sample(failures, error, atlas, self.known_failures, reached)
+        warnings = ["weights"] if are_heavy_tailed(failures.log_weights) else []
+        warnings += self.warnings_about_reach(mixture, failures, error)
         if self.design.unfinished:
             warnings.append("search")
         probability = min(float(np.exp(failures.log_probability)), 1.0)
         populations = [level.population for level in self.levels if level.population.threshold > 0]
-        overlap = None if system.inputs.costly else self._overlap(populations, atlas, failures)
+        overlap = None if system.inputs.costly else self._overlap(populations, mixture, failures)
         return Estimate(
             "importance sampling",
             probability,
@@ -365,16 +345,28 @@ class Schedule:
             mixture,
         )
 
-    def _log_weights(self, atlas: Atlas, positions: Matrix) -> Vector:
-        points = self.system.inputs.space.points(positions)
-        return self.system.inputs.at(points)[1] - mixture_at(atlas, points)[0]
+    def warnings_about_reach(self, proposal: Distribution, sample: Failures, error: float) -> list[str]:
+        """The signs, in the search's own failures, that a sample with this relative error has missed some."""
+        ceiling = sample.log_weights.max() + np.log(_OUT_OF_REACH)
+        allowed = sample.log_probability + np.log(max(2 * error, _MISSED_SHARE))
+        unreached = any(
+            known.beyond(proposal, ceiling).log_probability > allowed for known in self.known_failures
+        )
+        warnings = ["unreached"] if unreached else []
+        if len(self.reached):
+            gap = np.log(self.reached.probability) - sample.log_probability
+            if gap > 5 * np.hypot(level_error(self.reached), error):
+                warnings.append("levels")
+        return warnings
 
-    def _overlap(self, populations: list[Population], atlas: Atlas, sample: Failures) -> Overlap:
-        logs = [*(self._log_weights(atlas, x.positions) for x in populations), sample.safe_log_weights]
+    def _overlap(self, populations: list[Population], mixture: Mixture, sample: Failures) -> Overlap:
+        inputs = self.system.inputs
+        levels = [inputs.space.points(population.positions) for population in populations]
+        logs = [*(inputs.at(x)[1] - mixture.log_density(x) for x in levels), sample.safe_log_weights]
         return Overlap(sample.safe_margins, sample.size * np.exp(np.minimum(-np.concatenate(logs), 200)))
 
     def _by_levels(self, variance: float) -> Estimate:
-        """`variance` is that of one member of the population, and infinite if no failure has been seen."""
+        """Estimate by a fresh pass. `variance` is one member's, and infinite if no failure has been seen."""
         system, levels = self.system, self.levels
         system.stage = "Final sample"
         price = price_of_repeat(system, levels)
@@ -391,13 +383,5 @@ class Schedule:
         points, equal = system.inputs.space.points(failed.positions), np.zeros(len(failed))
         failures = Failures(points, failed.margins, equal, equal, len(last), failed.families)
         warnings = ["families"] if len(np.unique(failed.families)) < FEWEST_FAMILIES else []
-        return Estimate(
-            method,
-            failed.probability,
-            failed.relative_error,
-            size,
-            populations,
-            failures,
-            self.design,
-            warnings,
-        )
+        probability, error = failed.probability, failed.relative_error
+        return Estimate(method, probability, error, size, populations, failures, self.design, warnings)

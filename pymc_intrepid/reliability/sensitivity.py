@@ -14,8 +14,8 @@ from pymc_intrepid.analysis.variables import Elements
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.graph.terms import links
-from pymc_intrepid.reliability.importance import Failures
 from pymc_intrepid.reliability.noncentred import Space
+from pymc_intrepid.reliability.samples import Failures
 
 # Transforms under which a coordinate stands for one element of its variable.
 _ELEMENTWISE = (None, "log", "logodds", "interval", "log_exp_m1", "circular")

@@ -16,9 +16,8 @@ from pymc_intrepid.reliability.unseen import unseen_error
 _USUAL_FIRST_STAGE = 15_000  # Of the calls beyond these, it may have a third.
 # Among so many regions, a search that has found nothing new may still have missed some.
 _MANY_REGIONS = 16
-_UNREACHED_SHARE = (
-    0.1  # A failure that would stand for more of the estimate than this is out of the sample's reach.
-)
+# A failure that would stand for more of the estimate than this is out of the sample's reach.
+_UNREACHED_SHARE = 0.1
 
 
 def estimate_in_stages(
@@ -37,10 +36,10 @@ def estimate_in_stages(
         _require_levels_outside_a_neck(schedule)
         raise
     _require_levels_outside_a_neck(schedule)
-    second = SecondStage(schedule, first, target, max(reserve, system.left // 30 * cheap), cheap)
+    second = SecondStage(schedule, first, max(reserve, system.left // 30 * cheap), cheap=cheap)
     short = kept > 0 and first.relative_error > target and system.left < kept + reserve
     estimate = second.run() if cheap or (second.aimed and (short or _in_doubt(schedule, first))) else first
-    if estimate.warnings and not second.aimed:
+    if estimate.warnings:
         return replace(estimate, relative_error=_with_what_was_missed(schedule, estimate))
     return estimate
 
@@ -68,20 +67,20 @@ def _in_doubt(schedule: Schedule, first: Estimate) -> bool:
 
 def _with_what_was_missed(schedule: Schedule, estimate: Estimate) -> float:
     """The relative error, with what the search's own calls show that the final sample may have missed."""
-    probability, mixture, inputs = estimate.probability, schedule.mixture, schedule.system.inputs
-    if mixture is None or estimate.mixture is None or estimate.failures is None:
+    probability, proposal, inputs = estimate.probability, estimate.proposal, schedule.system.inputs
+    if proposal is None:
         return estimate.relative_error
     log_limit = np.log(_UNREACHED_SHARE * probability * estimate.size)
-    missed = [np.exp(x.beyond(mixture.atlas, log_limit).log_probability) for x in schedule.known_failures]
+    missed = [np.exp(x.beyond(proposal, log_limit).log_probability) for x in schedule.known_failures]
     if "levels" in estimate.warnings:
-        missed.append(schedule.levels[-1].population.within(0.0).probability - probability)
+        missed.append(schedule.reached.probability - probability)
     error = np.hypot(estimate.relative_error, np.log1p(max(missed, default=0.0) / probability))
     if "search" in estimate.warnings and not inputs.costly:
-        points, margins = map(np.concatenate, zip(*schedule.called, strict=True))
+        points, margins = schedule.system.tested
         unexplained = points[(margins <= 0) & (schedule.design.only_relevant().shortfall(points) > 0)]
 
         def reached(rows: Matrix) -> NDArray[np.bool_]:
-            return inputs.at(rows)[1] - mixture.log_density(rows) < log_limit
+            return inputs.at(rows)[1] - proposal.log_density(rows) < log_limit
 
         rng = schedule.rng.spawn(1)[0]
         error = np.hypot(error, unseen_error(points[margins > 0], unexplained, reached, probability, rng))

@@ -12,7 +12,7 @@ from pymc_intrepid.reliability.inputs import Inputs
 
 @dataclass(eq=False)
 class System:
-    """The margin's count and cap take in the inputs' calls, if those are costly.
+    """A system is inputs and a margin, whose count and cap take in the inputs' calls if those are costly.
 
     `report` is called after each batch, to show the stage, the calls and the estimate so far.
     """
@@ -25,6 +25,10 @@ class System:
     expected_calls: int | None = None
     # Where the margin is only emulated, this says whether a point really fails.
     confirms: Callable[[Vector], bool] = lambda point: True
+
+    def __post_init__(self) -> None:
+        # The points of the searches for other regions, and their margins.
+        self.tested: tuple[Matrix, Vector] = np.empty((0, self.inputs.dimension)), np.empty(0)
 
     @property
     def calls(self) -> int:
@@ -67,3 +71,11 @@ class System:
         margins = np.full(len(points), np.inf)
         margins[logs > floors] = self.margins(positions[logs > floors])
         return logs, margins
+
+    def note(self, points: Matrix, margins: Vector) -> None:
+        self.tested = np.vstack([self.tested[0], points]), np.append(self.tested[1], margins)
+
+    def test(self, points: Matrix) -> Vector:
+        """The margins at these points, which join those that have been `tested`."""
+        self.note(points, margins := self.at(points)[1])
+        return margins

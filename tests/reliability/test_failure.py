@@ -9,9 +9,10 @@ from scipy import stats
 
 from examples.benchmarks.engineering import ENGINEERING
 from pymc_intrepid import black_box, gallery
+from pymc_intrepid.approximation.importance import Weights, are_heavy_tailed
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.reliability.importance import Failures
 from pymc_intrepid.reliability.inputs import Inputs
+from pymc_intrepid.reliability.normal_space import NormalSpace
 from pymc_intrepid.reliability.schedule import Schedule
 from tests.reliability.systems import assert_right, estimate
 
@@ -78,7 +79,7 @@ def test_under_a_posterior():
 def test_draws_of_the_inputs_are_exact_where_the_map_misses_by_more_than_its_bound(plane):
     inputs = Inputs(Density(plane[0]), 0, 0)
     shift = np.eye(inputs.dimension)[0]
-    inputs.space = inputs.space.within(0.5 * shift, np.diag(1 + 0.3 * shift))
+    inputs.space = NormalSpace(0.5 * shift + (1 + 0.3 * shift) * inputs.space.quantiles)
     first = inputs.draws(20_000, np.random.default_rng(0), 0)[:, 0]
     assert abs(first.mean()) < 4 * first.std() / np.sqrt(az.ess(first[None], method="mean"))
 
@@ -138,9 +139,8 @@ def test_each_of_dozens_of_components_is_found():
 def test_a_heavy_tail_is_seen_though_no_single_weight_stands_out(index, heavy):
     count = 20_000
     logs = np.minimum(index * np.random.default_rng(0).standard_exponential(count), 8.0)
-    sample = Failures(np.zeros((count, 1)), np.zeros(count), logs, logs, count, np.arange(count))
-    assert sample.masses.max() < 0.05
-    assert sample.heavy_tailed == heavy
+    assert Weights(logs).normalised.max() < 0.05
+    assert are_heavy_tailed(logs) == heavy
 
 
 def test_a_constraint_that_acts_only_in_the_tail():

@@ -6,8 +6,7 @@ import pytest
 from scipy import stats
 
 from pymc_intrepid import black_box
-from pymc_intrepid.reliability import resuming
-from pymc_intrepid.reliability.real_search import RealSearch
+from pymc_intrepid.reliability.region_search import RegionSearch
 from pymc_intrepid.reliability.unseen import unseen_error
 from tests.reliability.systems import assert_right, estimate
 
@@ -21,7 +20,7 @@ def searched(margin, calls, seed=0):
         return np.array([margin(AXES @ point) for point in points])
 
     rng, nothing = np.random.default_rng(seed), np.empty((0, 8))
-    search = RealSearch(call, lambda x: np.zeros(len(x), bool), nothing, np.empty(0), np.log(1e-6), rng)
+    search = RegionSearch(call, lambda x: np.zeros(len(x), bool), nothing, np.empty(0), np.log(1e-6), rng)
     search.run(nothing, calls)
     assert len(search.points) <= calls
     return search
@@ -83,21 +82,3 @@ def test_a_light_mode_of_the_posterior_gets_real_calls():
     masses = norm.pdf(grid, 2.0) * norm.pdf(4, grid**2, 0.2)
     truth = masses @ np.where(grid > 0, norm.sf(4.5), norm.sf(1)) / masses.sum()
     assert_right(estimate(margin, model, max_calls=300, emulate=True), truth, largest_error=0.2)
-
-
-def test_a_checkpoint_with_no_real_search_keeps_its_calls_and_gets_an_honest_error(tmp_path, monkeypatch):
-    runs, opened = [], resuming.MarginLog.__init__
-    margin, model, truth = steep_and_gentle(runs)
-
-    def without_a_search(log, *arguments, **keywords):
-        opened(log, *arguments, **keywords)
-        log.inherited = 10**6
-
-    with monkeypatch.context() as patch:
-        patch.setattr(resuming.MarginLog, "__init__", without_a_search)
-        patch.setattr(resuming, "_INHERITED", "unread")
-        first = estimate(margin, model, max_calls=200, emulate=True, checkpoint=tmp_path)
-    paid = set(runs)
-    again = estimate(margin, model, max_calls=200, emulate=True, checkpoint=tmp_path)
-    assert set(runs) == paid and again.probability == first.probability
-    assert abs(np.log(again.probability / truth)) < 3.5 * again.relative_error

@@ -8,12 +8,12 @@ from scipy import stats
 
 from pymc_intrepid import black_box
 from pymc_intrepid.base.charts import Chart
-from pymc_intrepid.reliability import second_stage
-from pymc_intrepid.reliability.importance import Mixture
-from pymc_intrepid.reliability.marginals import few_widened, fit_histograms
+from pymc_intrepid.reliability.histograms import few_widened, fit_histograms
 from pymc_intrepid.reliability.normal_space import log_normal
-from pymc_intrepid.reliability.schedule import Schedule
-from tests.reliability.systems import assert_right, estimate, system_of
+from pymc_intrepid.reliability.proposals import Mixture
+from pymc_intrepid.reliability.samples import Pool
+from pymc_intrepid.reliability.second_stage import SecondStage
+from tests.reliability.systems import assert_right, estimate
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The calls for telling failure modes")
 norm = stats.norm
@@ -72,24 +72,25 @@ def test_more_components_than_there_is_room_for_design_points(monkeypatch):
     assert_right(estimate(5 - x.max(), model, max_calls=80_000), 60 * norm.sf(5))
 
 
-def test_levels_count_what_no_proposal_reaches():
+def test_what_the_search_saw_and_no_proposal_reaches_is_warned_of_and_in_the_error(monkeypatch):
+    one_side = Mixture([Chart(np.array([4.5, 0]), np.ones(2), 1000.0)], np.ones(1))
+
+    def draw_one_side(stage):
+        stage.pool = Pool([stage._draw(one_side, 5000)])
+
+    monkeypatch.setattr(SecondStage, "_draw_aimed", draw_one_side)
     model, x = standard(2)
-    system, rng = system_of(model, 4.5 - abs(x[0])), np.random.default_rng(0)
-    with system.margin.limited_to(100_000):
-        schedule = Schedule(system, 0.1, 0, rng)
-        stage = second_stage.SecondStage(schedule, schedule.run(), 0.1, 0, cheap=False)
-        one_side = Mixture([Chart(np.array([4.5, 0]), np.ones(2), 1000.0)], np.ones(1))
-        stage.pool.add(stage._draw(one_side, 5000))
-        result = stage._estimate(stage._levels_beyond_reach())
-    assert result.relative_error < 0.15
-    assert abs(result.probability / (2 * norm.sf(4.5)) - 1) < 4 * result.relative_error
+    with pytest.warns(UserWarning):
+        result = estimate(4.5 - abs(x[0]), model)
+    assert "did not reach" in " ".join(result.warnings)
+    assert abs(np.log(result.probability / (2 * norm.sf(4.5)))) < 4 * result.relative_error
 
 
 def test_histograms_give_the_density_of_their_draws():
     rng = np.random.default_rng(0)
     points = rng.standard_normal((500, 3)) + np.array([2.5, 0, 0])
     for histograms in (few_widened(3), fit_histograms(points, np.full(500, 1 / 500), 500)):
-        draws = histograms.draws(100_000, rng)
+        draws = next(histograms.draws([100_000], rng))
         weighted = np.exp(log_normal(draws) - histograms.log_density(draws)) * (draws[:, 0] > 3.1)
         assert weighted.mean() == pytest.approx(norm.sf(3.1), abs=4 * stats.sem(weighted))
 

@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+from pymc_intrepid import black_box
 from pymc_intrepid.reliability import remote_regions
 from pymc_intrepid.reliability.normal_space import SCORES, NormalSpace
 from tests.reliability.systems import assert_right, estimate
@@ -44,21 +45,35 @@ def test_failure_in_a_light_mode_and_in_the_heavy_ones_tail():
 
 
 def test_a_light_mode_that_was_not_searched_is_warned_of(monkeypatch):
-    monkeypatch.setattr(remote_regions, "_FEWEST_WIDENED", 10**9)
+    find = remote_regions.find_regions
+    monkeypatch.setattr(remote_regions, "find_regions", lambda *given: find(*given[:3], 0, given[4]))
     model, margin, _ = root(3.0, 4.8, 1.3)
     with pytest.warns(UserWarning, match="light modes"):
         estimate(margin, model)
 
 
-def test_a_space_within_another_maps_alike_and_inverts_far_beyond_its_quantiles():
-    rng = np.random.default_rng(1)
+def test_a_space_inverts_far_beyond_its_quantiles():
     space = NormalSpace(np.outer(SCORES, [1.0, 2.0, 3.0]), np.eye(3) + 0.2)
-    centre, axes, points = np.array([-80.0, 0, 40]), rng.standard_normal((3, 3)), rng.standard_normal((5, 3))
-    positions, log_determinants = space.within(centre, axes).positions(points)
-    expected, expected_logs = space.positions(centre + points @ axes)
-    np.testing.assert_allclose(positions, expected)
-    np.testing.assert_allclose(log_determinants, expected_logs + np.linalg.slogdet(axes)[1])
-    np.testing.assert_allclose(space.within(centre, axes).points(positions), points, atol=1e-6)
+    points = np.array([-80.0, 0, 40]) + np.random.default_rng(1).standard_normal((5, 3))
+    np.testing.assert_allclose(space.points(space.positions(points)[0]), points, atol=1e-6)
+
+
+def test_failure_in_the_midst_of_a_light_mode_and_nowhere_around_it():
+    model, _, _ = root(3.0, 0.0, 1.0)
+    margin = pm.math.maximum(abs(model["x"] + 2) - 0.06, abs(model["load"]) - 1)
+    masses = stats.norm.pdf(GRID, 3.0) * stats.norm.pdf(4, GRID**2, 0.2)
+    truth = masses[abs(GRID + 2) < 0.06].sum() / masses.sum() * (1 - 2 * stats.norm.sf(1))
+    assert_right(estimate(margin, model), truth)
+
+
+def test_a_cliff_within_light_modes_of_many_dimensions():
+    with pm.Model() as model:
+        x, load = pm.Normal("x", 2.0, shape=2), pm.Normal("z", shape=12).sum() / np.sqrt(12)
+        pm.Normal("y", x**2, 0.2, observed=[4, 4])
+    masses = stats.norm.pdf(GRID, 2.0) * stats.norm.pdf(4, GRID**2, 0.2)
+    light = 1 - (masses[GRID > 0].sum() / masses.sum()) ** 2
+    margin = black_box(lambda x, load: -1.0 if x.min() < 0 and load > 2 else 5 - load)(x, load)
+    assert_right(estimate(margin, model), light * stats.norm.sf(2) + stats.norm.sf(5))
 
 
 def test_failure_in_a_light_and_wide_component():

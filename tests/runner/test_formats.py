@@ -12,7 +12,7 @@ import pytest
 
 import pymc_intrepid as intrepid
 from pymc_intrepid.reliability import schedule
-from pymc_intrepid.reliability.importance import Mixture
+from pymc_intrepid.reliability.proposals import Mixture
 from pymc_intrepid.storage import format1
 from pymc_intrepid.storage.call_log import CallLog
 from pymc_intrepid.storage.checkpoint import FORMAT, read_sections

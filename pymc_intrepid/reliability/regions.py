@@ -1,4 +1,4 @@
-"""The ways to fail that real calls have found, in the inputs' bulk and in each of their light modes."""
+"""The ways to fail that probes and frugal scouts find, each within one mode of the inputs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_ndtr, softmax
+from scipy.special import log_ndtr
 
-from pymc_intrepid.approximation.mixture import flattened
 from pymc_intrepid.base.arrays import Matrix, Vector
-from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
-from pymc_intrepid.reliability.design_points import FURTHEST_SCORE, LOG_RELEVANT
+from pymc_intrepid.base.charts import Chart
+from pymc_intrepid.reliability.design_points import FURTHEST_SCORE, LOG_RELEVANT, Widened
 from pymc_intrepid.reliability.frugal_scouts import Region
-from pymc_intrepid.reliability.importance import Mixture
 from pymc_intrepid.reliability.light_modes import LightMode
-from pymc_intrepid.reliability.real_search import RealSearch
+from pymc_intrepid.reliability.proposals import chart_at
+from pymc_intrepid.reliability.region_search import RegionSearch
 from pymc_intrepid.reliability.system import System
+
+_MOST_WIDENED, _WIDEST = 200, 3.0
 
 
 def _within(mode: LightMode, points: Matrix) -> Matrix:
@@ -29,8 +30,8 @@ def _from_within(mode: LightMode, function: Callable[[Matrix], Any], points: Mat
 
 
 @dataclass(eq=False)
-class RealRegions:
-    """Each region is in the coordinates of its own mode of the inputs. Without a search there are none."""
+class Regions:
+    """These are the regions of failure that a search has found, each in the coordinates of its own mode."""
 
     regions: list[tuple[LightMode, Region]] = field(default_factory=list)
     unexplained: Matrix | None = None  # The failures that are left, if the search of the bulk was cut short.
@@ -46,12 +47,10 @@ class RealRegions:
         return np.array([mode.log_weight + log_ndtr(-np.linalg.norm(x.anchor)) for mode, x in self.regions])
 
     @property
-    def mixture(self) -> Mixture:
-        charts = [
-            Chart(anchor, np.ones(anchor.size), usual_degrees_of_freedom(anchor.size), mode.axes)
-            for anchor, (mode, _) in zip(self.anchors, self.regions, strict=True)
+    def charts(self) -> list[Chart]:
+        return [
+            chart_at(anchor, mode.axes) for anchor, (mode, _) in zip(self.anchors, self.regions, strict=True)
         ]
-        return Mixture(charts, flattened(softmax(self.log_masses)))
 
     def _safeties(self, points: Matrix) -> Matrix:
         rows = []
@@ -70,51 +69,49 @@ class RealRegions:
         return -0.5 * self.log_masses[self._safeties(points).argmin(axis=0)]
 
 
-def find_real_regions(
-    call: Callable[[Matrix], Vector],
-    known: tuple[Matrix, Vector],
-    expected: Matrix,
-    expects: Callable[[Matrix], NDArray[np.bool_]],
-    log_probability: float,
+def find_regions(
     system: System,
+    modes: list[LightMode],
+    log_probability: float,
     calls: int,
     rng: np.random.Generator,
-) -> RealRegions:
-    """Search with at most so many `calls`, given the `known` points and margins.
+    expected: Matrix | None = None,
+    expects: Callable[[Matrix], NDArray[np.bool_]] = lambda points: np.zeros(len(points), bool),
+) -> Regions:
+    """Search those of the modes that matter beside this probability, with at most so many `calls`.
 
-    The emulator has `expected` design points, and `expects` says at which points it predicts failure.
+    The search begins with the system's `tested` points. In a mode that has all the probability, an emulator may have
+    `expected` design points. `expects` says at which points it predicts failure.
     """
-    dimension, stop, found = system.inputs.dimension, system.calls + calls, RealRegions()
-    light = [x for x in system.inputs.light_modes if x.log_weight > log_probability + LOG_RELEVANT]
-    bulk = LightMode(0.0, np.zeros(dimension), np.eye(dimension))
-    for place, mode in enumerate([bulk, *light]):
-        points = _within(mode, known[0])
-        near = (abs(points).max(axis=1) <= FURTHEST_SCORE) | (mode is bulk)
-        search = RealSearch(
-            partial(_from_within, mode, call),
-            partial(_from_within, mode, expects),
-            points[near],
-            known[1][near],
-            log_probability - mode.log_weight,
-            rng,
+    dimension, stop, found = system.inputs.dimension, system.calls + calls, Regions()
+    modes = [mode for mode in modes if mode.log_weight > log_probability + LOG_RELEVANT]
+    for mode in modes:
+        bulk, call = mode.log_weight == 0, partial(_from_within, mode, system.test)
+        count = int((1.0 if mode is modes[-1] else 0.6) * (stop - system.calls)) // system.point_price
+        # Probes go far out, so they would miss a failure in the midst of a mode where no call has been.
+        if widened := 0 if bulk else min(count // 10, _MOST_WIDENED):
+            call(Widened(dimension, _WIDEST).points(widened, rng))
+        points, margins = system.tested
+        near = (abs(points := _within(mode, points)).max(axis=1) <= FURTHEST_SCORE) | bulk
+        share = log_probability - mode.log_weight
+        search = RegionSearch(
+            call, partial(_from_within, mode, expects), points[near], margins[near], share, rng
         )
-        share = 0.6 if place < len(light) else 1.0
-        search.run(expected if mode is bulk else expected[:0], int(share * (stop - system.calls)))
+        search.run(expected if bulk and expected is not None else points[:0], count - widened)
         found.regions += [(mode, region) for region in search.regions]
         found.complete &= not len(search.unexplained)
-        if not search.finished:
-            if mode is bulk:
-                found.unexplained = search.unexplained
-            else:
-                found.unsearched += float(np.exp(mode.log_weight))
+        if bulk and not search.finished:
+            found.unexplained = search.unexplained
+        elif not search.finished:
+            found.unsearched += float(np.exp(mode.log_weight))
     return found
 
 
 @dataclass(eq=False)
 class EmulatedSystem(System):
-    """A system whose margin is that of the real regions, helped by the emulator only if they leave failures out."""
+    """This system's margin is that of the real regions, helped by the emulator only if they leave failures out."""
 
-    real: RealRegions = field(default_factory=RealRegions)
+    real: Regions = field(default_factory=Regions)
 
     @property
     def anchored(self) -> bool:

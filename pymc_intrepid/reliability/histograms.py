@@ -4,6 +4,7 @@ Where any one of many inputs can cause failure, or any few of them together, the
 chart. A product of marginals covers every combination, including those that no search has met.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,13 +32,14 @@ def _bins(points: Matrix) -> Integers:
 
 @dataclass(frozen=True, eq=False)
 class Histograms:
-    """`chances` has a row for each coordinate and a column for each bin. Within a bin the shape is the normal's."""
+    """This proposal has a row of `chances` for each coordinate's bins. Within a bin the shape is the normal's."""
 
     chances: Matrix
 
-    def draws(self, count: int, rng: np.random.Generator) -> Matrix:
-        bins = np.column_stack([rng.choice(row.size, count, p=row) for row in self.chances])
-        return -_SIGNS[bins] * ndtri(_BEYOND[bins] + rng.random(bins.shape) * _WITHIN[bins])
+    def draws(self, counts: list[int], rng: np.random.Generator) -> Iterator[Matrix]:
+        for count in counts:
+            bins = np.column_stack([rng.choice(row.size, count, p=row) for row in self.chances])
+            yield -_SIGNS[bins] * ndtri(_BEYOND[bins] + rng.random(bins.shape) * _WITHIN[bins])
 
     def log_density(self, points: Matrix) -> Vector:
         tilts = np.log(self.chances / _WITHIN)[np.arange(points.shape[1]), _bins(points)].sum(axis=1)

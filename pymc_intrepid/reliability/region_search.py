@@ -1,4 +1,4 @@
-"""A search with real calls for the ways to fail, since an emulator cannot vouch for those that it has not learnt.
+"""A search for the ways to fail that takes few calls: for an emulator's blind spots, and for the inputs' light modes.
 
 Probes go far out in directions at right angles to each other, so that any half-space that matters holds some. A scout
 then climbs the real margin from each failure that the regions found so far do not explain.
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtri
 
+from pymc_intrepid.approximation.subspace import distinct_directions
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.core.evaluator import OutOfCallsError
 from pymc_intrepid.reliability.design_points import FURTHEST_SCORE, LOG_RELEVANT, SLACK, distances_to_planes
@@ -23,7 +24,7 @@ _SAME_DIRECTION = 0.5  # As a cosine.
 _CLEARANCE = 1.0  # A probe stays this far from known regions, whose failures would hide any other.
 
 
-class RealSearch:
+class RegionSearch:
     """The search knows the real `margins` at these `points`, and `call` gives more.
 
     `expects` says at which points the emulator predicts failure, and `log_probability` is the figure so far.
@@ -39,14 +40,14 @@ class RealSearch:
         rng: np.random.Generator,
     ) -> None:
         self._call, self.points, self.margins, self._rng = call, points, margins, rng
-        self._expects, self._log_probability, self._left, self._missed = expects, log_probability, 0, 0
+        self._expects, self._log_probability, self._most, self._missed = expects, log_probability, 0, 0
         self._starts = margins <= 0  # The failures that no scout has been to.
         self.regions: list[Region] = []
         self.finished = False
 
     def run(self, expected: Matrix, calls: int) -> None:
         """Search with at most so many calls, beginning near the design points that the emulator has `expected`."""
-        dimension, self._left = self.points.shape[1], calls
+        dimension, self._most = self.points.shape[1], len(self.points) + calls
         pairs = max(dimension, min(int(_PROBE_SHARE * calls), _MOST_PROBES) // 2)
         with suppress(OutOfCallsError):
             for turn in range(_ROUNDS):
@@ -59,6 +60,10 @@ class RealSearch:
                 self.finished = True
                 if not found and (turn or not hidden):
                     return
+
+    @property
+    def _left(self) -> int:
+        return self._most - len(self.points)
 
     @property
     def unexplained(self) -> Matrix:
@@ -78,7 +83,7 @@ class RealSearch:
         if not 0 < len(points) <= self._left:
             raise OutOfCallsError
         points = np.clip(points, -FURTHEST_SCORE - 0.5, FURTHEST_SCORE + 0.5)
-        margins, self._left = self._call(points), self._left - len(points)
+        margins = self._call(points)
         self.points, self.margins = np.vstack([self.points, points]), np.append(self.margins, margins)
         self._starts = np.append(self._starts, starts & (margins <= 0))
         return margins
@@ -104,8 +109,7 @@ class RealSearch:
 
     def _nearest(self, anchors: Matrix) -> list[int]:
         """For a few of these in unlike directions, the nearest real failure beyond the tangent plane."""
-        units = anchors / np.maximum(np.linalg.norm(anchors, axis=1, keepdims=True), 1e-9)
-        anchors = anchors[~np.tril(units @ units.T > _SAME_DIRECTION, -1).any(axis=1)][:_MOST_AT_ONCE]
+        anchors = anchors[distinct_directions(anchors, _SAME_DIRECTION)][:_MOST_AT_ONCE]
         beyond = self._starts[:, None] & (distances_to_planes(self.points, anchors) < SLACK)
         gaps = np.where(beyond, np.linalg.norm(self.points[:, None] - anchors, axis=2), np.inf)
         return np.unique(gaps.argmin(axis=0)[beyond.any(axis=0)]).tolist() if gaps.size else []
