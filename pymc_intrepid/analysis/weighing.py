@@ -72,18 +72,17 @@ def weigh_modes(
 
 def _masses(trace: Trace, groups: list[Integers], rng: np.random.Generator) -> tuple[list[Mass], Matrix]:
     """Independent estimates, and a matrix of ones and zeros that sums them to each mode's log mass."""
-    evaluator, count = trace.evaluator, len(groups)
+    evaluator, count, nearest = trace.evaluator, len(groups), _nearest_mode(trace, groups)
     copies = trace.copies(evaluator.left // 4 * (count > 1), exact_only=False, probes=False)
     estimates, uses, originals = [Mass(0.0, 0.0, np.inf, consistent=True)] * count, np.eye(count), list[int]()
     for mode in range(count):
         with evaluator.limited_to(evaluator.left // (2 * count - mode)):
             for original in originals if copies.symmetries else ():
-                if ratio := _mass_ratio(trace, copies, groups[original], groups[mode]):
+                if ratio := _mass_ratio(trace, copies, groups[original], groups[mode], nearest):
                     estimates[mode], uses[mode, original] = ratio, 1
                     break
             else:
                 originals.append(mode)
-    nearest = _nearest_mode(trace, groups)
     # If all are copies of one, its own mass cancels.
     for place, mode in enumerate(originals if len(originals) > 1 else ()):
         with evaluator.limited_to(evaluator.left // (len(originals) - place)):
@@ -92,13 +91,19 @@ def _masses(trace: Trace, groups: list[Integers], rng: np.random.Generator) -> t
     return estimates, uses
 
 
-def _mass_ratio(trace: Trace, copies: Copies, original: Integers, copy: Integers) -> Mass | None:
+def _mass_ratio(
+    trace: Trace, copies: Copies, original: Integers, copy: Integers, nearest: Callable[[Matrix], Integers]
+) -> Mass | None:
     """The mass of one mode's draws over another's, if a symmetry nearly maps the other onto it.
 
     The other is then a far better reference than any mixture.
     """
     there = copies.element_between(trace.rows[original], trace.rows[copy])
     if there is None or (most := min(trace.evaluator.left // 4, _MOST_STATES)) < _FEWEST_POINTS:
+        return None
+    # Nested modes share their middle, though the element may map each to itself.
+    ours, theirs = (trace.rows[x[:: 1 + len(x) // 100]] for x in (original, copy))
+    if np.mean(nearest(there.image(copies.space, ours)) == np.bincount(nearest(theirs)).argmax()) < 0.9:
         return None
 
     def gains(draws: Integers, element: Element) -> Vector:

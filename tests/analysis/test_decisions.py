@@ -10,6 +10,7 @@ import pymc_intrepid as intrepid
 from pymc_intrepid import gallery
 from pymc_intrepid.analysis.evidence import Evidence
 from pymc_intrepid.analysis.marginal import group_by_gaps
+from tests.analysis import shapes
 from tests.analysis.traces import trace_of
 
 
@@ -49,6 +50,17 @@ def test_copies_of_a_large_mode_are_weighed_against_each_other():
     weighed = intrepid.weigh_modes(stuck(*chains), model=model, max_calls=5000, random_seed=0)
     assert weighed.reliable
     assert weighed.summary["weight"][0] == pytest.approx(1 / (1 + np.exp(-0.6 * 100 / 101)), abs=0.005)
+
+
+def test_nested_modes_are_not_taken_for_copies_of_each_other():
+    """Every symmetry maps each ring to itself, and so the middle of one to that of the other."""
+    radii, weights = np.array([2.0, 3.0]), np.array([0.8, 0.2])
+    with pm.Model() as model:
+        misses = (pm.math.sqrt((pm.Flat("x", shape=2) ** 2).sum()) - radii) / 0.1
+        pm.Potential("rings", pm.math.logsumexp(np.log(weights / radii) - misses**2 / 2))
+    draws = shapes.shells(np.random.default_rng(5), 800, 2, radii, 0.1).draws
+    weighed = intrepid.weigh_modes(trace_of({"x": draws}, scouts=None), model=model, random_seed=1)
+    assert abs(weighed.summary["weight"][0] - 0.8) < 4 * weighed.summary["weight_mcse"][0] < 0.06
 
 
 @pytest.mark.parametrize(
