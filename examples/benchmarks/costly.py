@@ -16,11 +16,11 @@ from scipy import stats
 
 import pymc_intrepid as intrepid
 from examples.benchmarks.accuracy import print_row
+from examples.benchmarks.user_values import user_values
 from pymc_intrepid import gallery
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.prior import prior_sample
 from pymc_intrepid.model.setup import BoundEvaluator
-from pymc_intrepid.model.trace import user_values
 from pymc_intrepid.reliability.margin import MarginSource, margin_density
 
 BUDGETS = {"simulated_frame": (300, 1000), "simulated_flip_flop": (300, 1000), "eight_storeys": (1000, 3000)}

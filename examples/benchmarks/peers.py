@@ -14,10 +14,10 @@ from pymc.smc.kernels import IMH
 
 import pymc_intrepid
 from examples.benchmarks.unit_cube import prior_transform
+from examples.benchmarks.user_values import user_values
 from pymc_intrepid.kernels.jit import entry_point
 from pymc_intrepid.kernels.target import CALLS, log_densities, log_prior, with_likelihood
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.trace import user_values
 
 CHAINS = 4
 # emcee has no default for either; these are the values of its tutorials.

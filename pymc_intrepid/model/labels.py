@@ -10,7 +10,7 @@ from pymc_intrepid.model.graph.layout import Values
 
 
 class LabelSampler:
-    """It is valid for as long as its binding is."""
+    """Draws the labels that a binding has summed out. It is valid for as long as that binding is."""
 
     def __init__(self, binding: Binding) -> None:
         self.binding, self._parts = binding, []

@@ -36,6 +36,8 @@ _RARE_SHARE = 0.1
 
 @dataclass(frozen=True)
 class PriorSample:
+    """Draws from the prior, with a robust centre and spread for each coordinate."""
+
     draws: Matrix
     centre: Vector
     spread: Vector
@@ -53,7 +55,7 @@ def _robust_spread(draws: Matrix) -> Vector:
 
 
 def _with_rare_components(rv: Any, parameters: list[Any]) -> list[Any]:
-    """The data may favour a component of a mixture, such as an inflated zero, that the prior would never draw."""
+    """The parameters, with a mixture's small weights raised: the data may favour a component never drawn."""
     if op_kind(rv.owner.op) not in _MIXTURES:
         return parameters
     rng, weights, *components = parameters
@@ -80,7 +82,7 @@ class _AncestralSampler:
         self.made_up: set[Any] = set()
 
     def evaluate(self, graph: Any, given: dict[Any, Any]) -> Any:
-        """None if that would run a black box, or fails."""
+        """Rows of the graph's values, or None if that would run a black box or fails."""
         if has_black_box([graph]):
             return None
         if any(isinstance(op, Scan) for op in all_ops([graph])):
@@ -183,7 +185,7 @@ def _feasible(target: Target, draws: Matrix, start: Vector) -> Matrix:
 
 
 def prior_sample(density: Density) -> PriorSample:
-    """The other variables are held at their initial values. The likelihood is never called."""
+    """Draws from the prior, with the other variables at their initial values. The likelihood is never called."""
     binding = density.bind()
     target = None if density.prior_has_black_box else binding.target
     sampler, layout = _AncestralSampler(density, target), density.layout
@@ -196,9 +198,7 @@ def prior_sample(density: Density) -> PriorSample:
         if target is not None:
             draws = _feasible(target, draws, layout.ravel(density.initial_point))
         spread = _robust_spread(draws) if len(draws) >= 16 else spread
-    drawable = np.repeat(
-        [sampled[name][1] for name in layout.names], [x.stop - x.start for x in layout.slices]
-    )
+    drawable = layout.by_coordinate([sampled[name][1] for name in layout.names])
     centre = np.median(draws, axis=0)
     spread = np.where(np.isfinite(spread) & (spread > 0), spread, np.maximum(abs(centre), 1.0))
     return PriorSample(draws, centre, spread, drawable)

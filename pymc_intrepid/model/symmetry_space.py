@@ -37,7 +37,7 @@ def symmetry_space(density: DensityGraph) -> Space:
 
 
 def unpacked_space(density: DensityGraph) -> UnpackedSpace:
-    """It reads shapes and the names of transforms, and evaluates nothing."""
+    """That space, with its Cholesky factors. It follows from shapes and the names of transforms alone."""
     model, layout = density.model, density.layout
     variables, ups, downs, periods = [], [], [], list[float]()
     factors, names, kinds = list[CholeskyFactor](), list[str](), list[str]()
@@ -75,7 +75,7 @@ def unpacked_space(density: DensityGraph) -> UnpackedSpace:
 
 
 def _cholesky_factors(name: str, coordinates: Integers) -> list[CholeskyFactor]:
-    """Those that a transform packs along the last axis, if any."""
+    """The Cholesky factors that a transform packs along the last axis, if any."""
     if name not in (*_PACKED_BY_ROWS, _PACKED_IN_A_SPIRAL):
         return []
     count = coordinates.shape[-1]
@@ -89,7 +89,7 @@ def _cholesky_factors(name: str, coordinates: Integers) -> list[CholeskyFactor]:
 
 
 def _joined(blocks: list[Any]) -> Any:
-    """A number stands for an identity of that size."""
+    """The block-diagonal matrix of these blocks. A number stands for an identity of that size."""
     joined = sparse.block_diag([sparse.identity(x) if isinstance(x, int) else x for x in blocks], "csr")
     return joined.toarray() if max(joined.shape) <= _LARGEST_DENSE else sparse.csr_array(joined)
 

@@ -12,7 +12,7 @@ from pymc_intrepid.base.arrays import Vector
 from pymc_intrepid.model.density_graph import DensityGraph
 from pymc_intrepid.model.graph.black_box import has_black_box
 from pymc_intrepid.model.graph.interpreter import evaluate_rows
-from pymc_intrepid.model.graph.layout import Point, Values
+from pymc_intrepid.model.graph.layout import Point
 
 _WRONG_MODEL = "Pass the model that produced this trace, with the data that it had then."
 
@@ -23,31 +23,8 @@ def forward(model: Any, rv: Any) -> Any:
     return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
 
-def user_values(density: DensityGraph, positions: NDArray[np.float64]) -> Values:
-    """The sampled variables as the user wrote them, with the leading axes of `positions`.
-
-    Any other variables, on which a bound may depend, have their initial values.
-    """
-    model, positions = density.model, np.asarray(positions, np.float64)
-    rvs = [model.values_to_rvs[value] for value in density.vars]
-    rows = positions.reshape(-1, density.layout.size)
-    named = density.layout.unravel_rows(
-        rows if len(rows) else density.layout.ravel(density.initial_point)[None]
-    )
-    point = density.initial_point
-    results = evaluate_rows(
-        model.replace_rvs_by_values(rvs),
-        {value: named[value.name] for value in density.vars},
-        {value: point[value.name] for value in model.value_vars if value not in density.vars},
-    )
-    return {
-        rv.name: result[: len(rows)].reshape(positions.shape[:-1] + result.shape[1:])
-        for rv, result in zip(rvs, results, strict=True)
-    }
-
-
 def described_position(density: DensityGraph, position: Vector, others: Point) -> str:
-    """For an error message. It runs no black box, which may be the very thing that failed."""
+    """A position in the user's terms, for an error message. It runs no black box, which may be what failed."""
     model = density.model
     values = {**density.initial_point, **density.layout.unravel(position), **others}
     parts = []
@@ -129,14 +106,13 @@ def sampled_positions(density: DensityGraph, idata: Any) -> NDArray[np.float64]:
                 f"{rv.name!r} has the shape {draws[rv].shape[2:]} in the trace, "
                 f"but {expected.shape[1:]} in the model. {_WRONG_MODEL}"
             )
+    stand_ins = {rv: rv.type() for rv in needed}
     rows = {
-        rv: values.reshape(chains * length, *values.shape[2:]).astype(rv.dtype)
-        for rv, values in draws.items()
+        stand_ins[rv]: x.reshape(chains * length, *x.shape[2:]).astype(rv.dtype) for rv, x in draws.items()
     }
+    results = evaluate_rows(clone_replace(graphs, stand_ins), rows)
     positions = np.empty((chains, length, layout.size))
-    for rv, name, part, result in zip(
-        rvs, layout.names, layout.slices, _forward_rows(model, rvs, rows), strict=True
-    ):
+    for rv, name, part, result in zip(rvs, layout.names, layout.slices, results, strict=True):
         # A trace that kept the sampled values has them without rounding.
         kept = name != rv.name and name in posterior
         positions[..., part] = (_draws(posterior, name) if kept else result).reshape(chains, length, -1)
@@ -145,10 +121,3 @@ def sampled_positions(density: DensityGraph, idata: Any) -> NDArray[np.float64]:
                 f"The trace has values of {rv.name!r} that the model does not allow. {_WRONG_MODEL}"
             )
     return positions
-
-
-def _forward_rows(model: Any, rvs: list[Any], rows: dict[Any, Any]) -> list[Any]:
-    """The sampled values of `rvs`, from rows of the user's values of these and of what they depend on."""
-    stand_ins = {rv: rv.type() for rv in rows}
-    graphs = clone_replace([forward(model, rv) for rv in rvs], stand_ins)
-    return evaluate_rows(graphs, {stand_ins[rv]: values for rv, values in rows.items()})

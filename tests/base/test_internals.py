@@ -91,7 +91,7 @@ def boxed_square(x):
 
 def test_this_version_lacks_nothing():
     """If this fails, the sampler is slow on the installed versions. Mend `internals.py`."""
-    from pymc_intrepid.model import numba_source  # noqa: F401
+    from pymc_intrepid.model.compile import numba_source  # noqa: F401
 
     assert checked_densities()[1] == []
     doubled = numba.njit("float64(float64)")(lambda x: 2 * x)

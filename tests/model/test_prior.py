@@ -3,10 +3,10 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+from examples.benchmarks.user_values import user_values
 from pymc_intrepid.kernels.target import log_densities
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.prior import improper_variables, prior_sample
-from pymc_intrepid.model.trace import user_values
 from tests.model import zoo
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pymc_intrepid.model.trace import sampled_positions, user_values
+from examples.benchmarks.user_values import user_values
+from pymc_intrepid.model.trace import sampled_positions
 from tests.model import zoo
 
 

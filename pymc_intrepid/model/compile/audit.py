@@ -6,8 +6,8 @@ PyMC itself would compile, which has the last word.
 """
 
 import functools
-import time
 from collections.abc import Callable, Iterator
+from timeit import timeit
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ class MismatchError(Exception):
 
 
 def _is_auditable(program: Program) -> bool:
-    """A black box must not be called for this, and PyTensor's own code runs a loop in any case."""
+    """Whether the program has no black box, which must not be called for this, and no loop, which is PyTensor's."""
     return not any(needs_python(op) or isinstance(op, Scan) for op in all_ops([program.log_density]))
 
 
@@ -58,21 +58,10 @@ def _references(binding: Binding, program: Program) -> Iterator[Callable[[Matrix
     yield lambda positions: np.array([_own_value(binding, program, position) for position in positions])
 
 
-def _at(reference: Callable[[Matrix], Vector], position: Vector) -> float:
-    return float(reference(position[None])[0])
-
-
 def _differ(found: Vector, expected: Vector, tolerance: Vector) -> Any:
-    """Whatever is not finite rejects a point."""
+    """Where two log densities differ. All that are not finite count as equal, since they all reject a point."""
     with np.errstate(invalid="ignore"):
         return (np.isfinite(found) | np.isfinite(expected)) & ~(abs(found - expected) <= tolerance)
-
-
-def _microseconds(function: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    for _ in range(10):
-        function()
-    return 1e5 * (time.perf_counter() - start)
 
 
 def _compare(
@@ -81,6 +70,9 @@ def _compare(
     def compiled(position: Vector) -> float:
         return call_compiled(address, binding.target.data, position)[0]
 
+    def single(reference: Callable[[Matrix], Vector], position: Vector) -> float:
+        return float(reference(position[None])[0])
+
     precision = precision_of(x for x in ancestors([program.log_density]) if x.owner)
     for reference in _references(binding, program):
         expected = reference(positions)
@@ -88,13 +80,13 @@ def _compare(
         for row in np.flatnonzero(_differ(found, expected, tolerance)):
             steps = precision.step * offsets_at(positions[row])
             tolerance[row] += rounding_noise(
-                compiled, functools.partial(_at, reference), positions[row], steps
+                compiled, functools.partial(single, reference), positions[row], steps
             )
         rows = _differ(found, expected, tolerance)
         positions, found, expected = positions[rows], found[rows], expected[rows]
         if not len(positions):
             return
-    cost = _microseconds(lambda: _own_value(binding, program, positions[0]))
+    cost = 1e5 * timeit(lambda: _own_value(binding, program, positions[0]), number=10)
     raise MismatchError(
         f"The compiled model gave a log {'prior' if program.role == PRIOR else 'density'} of {found[0]:.10g} "
         f"where PyTensor gives {expected[0]:.10g}, so it is evaluated by PyTensor's own function from here on. "
@@ -103,7 +95,7 @@ def _compare(
 
 
 def audit(binding: Binding, positions: Matrix, offsets_at: Offsets = unit_offsets) -> None:
-    """Raises `MismatchError`. No call is counted, and no black box runs."""
+    """Raises `MismatchError` unless the code agrees with PyTensor at these positions. No call is counted."""
     # The prior comes first, since it decides where the rest is ever run.
     for program, code in sorted(binding.code.items(), key=lambda item: item[0].role):
         if code.function is None and _is_auditable(program) and len(positions):

@@ -90,40 +90,37 @@ def _entry(key: str | None, cache: bool = True, **body: Any) -> Any:
     return entry
 
 
+def _linked(key: str | None, constants: Sequence[Any] = (), **settings: Any) -> Compiled:
+    entry = _entry(key, **settings)
+    return Compiled(entry, address_of(entry), constants)
+
+
 def _loaded(key: str | None, constants: Sequence[Any] = ()) -> Compiled | None:
     if key is None:
         return None
-    entry = _entry(key)
     try:
-        return Compiled(entry, address_of(entry), constants)
+        return _linked(key, constants)
     except numba.TypingError:  # On a miss, Numba stops at the missing body.
         return None
 
 
-def _linked(key: str | None, body: Any, constants: Sequence[Any] = ()) -> Compiled:
-    entry = _entry(key, body=body)
-    return Compiled(entry, address_of(entry), constants)
-
-
 def _audited(key: str | None, program: Program, graph: Any, arguments: Any, constants: Any) -> Compiled:
     """Native code, which reaches the disk only after it has agreed with PyTensor."""
-    entry = _entry(
-        key, cache=False, body=native_body(graph, arguments, program.results, program.role, program.switches)
-    )
-    address = address_of(entry)
-    arrays = [array for source in program.sources for array in program.arrays(source, program.point)]
-    if not passes_audit(address, graph, arguments, program.start, [*arrays, *constants], program.width):
+    body = native_body(graph, arguments, program.results, program.role, program.switches)
+    compiled = _linked(key, constants, cache=False, body=body)
+    arrays = [*(x for source in program.sources for x in program.arrays(source, program.point)), *constants]
+    if not passes_audit(compiled.address, graph, arguments, program.start, arrays, program.width):
         raise UnsupportedError("code that was not seen to agree with PyTensor")
     if key is not None and pytensor.config.numba__cache:
-        save_to_disk(entry)
-    return Compiled(entry, address, constants)
+        save_to_disk(compiled.entry)
+    return compiled
 
 
 def _through_numba(key: str | None, program: Program, graph: Any, arguments: Any, constants: Any) -> Compiled:
     from pymc_intrepid.model.compile.numba_source import checked_indices, numba_body  # Slow to import.
 
     with checked_indices():
-        return _linked(key, numba_body(graph, arguments, program.results, program.role), constants)
+        return _linked(key, constants, body=numba_body(graph, arguments, program.results, program.role))
 
 
 def _python_body(role: int, dimension: int, width: int) -> Any:
@@ -137,12 +134,8 @@ def _python_body(role: int, dimension: int, width: int) -> Any:
     return numba.njit(body)
 
 
-def _with_checks(mode: Any, program: Program) -> Any:
-    return mode.including(parameter_rewrite(program.check_bounds))
-
-
 def _pytensor_function(program: Program, mode: Any, options: Mapping[str, Any]) -> Any:
-    mode = _with_checks(get_mode(mode), program).excluding(_UNCHECKED)
+    mode = get_mode(mode).including(parameter_rewrite(program.check_bounds)).excluding(_UNCHECKED)
     return pytensor.function(*program.graph(), **{"on_unused_input": "ignore", **options, "mode": mode})
 
 
@@ -174,11 +167,11 @@ def _from_graph(program: Program, graph: Any, link: Any, key: str | None) -> Com
 
 
 def compile_natively(program: Program, key: str | None) -> Compiled:
-    """Raises if the graph has anything that `native` does not handle, or the code fails its audit."""
+    """The program as native code. It raises if `native` cannot write the graph, or the code fails its audit."""
     if program.boxes:
         raise UnsupportedError("a black box")
     graph = FunctionGraph(*program.graph(), clone=True)
-    mode = _with_checks(get_mode("NUMBA"), program).excluding(*_NOT_FOR_NATIVE)
+    mode = get_mode("NUMBA").including(parameter_rewrite(program.check_bounds)).excluding(*_NOT_FOR_NATIVE)
     mode.optimizer.rewrite(graph)
     checks_after_sums.rewrite(graph)
     return _from_graph(program, graph, _audited, key)
@@ -204,7 +197,7 @@ def _with_pytensor(program: Program, options: Mapping[str, Any]) -> Compiled:
     mode = options.get("mode") or Mode("cvm" if pytensor.config.cxx else "vm", "fast_run")
     function = _pytensor_function(program, mode, options)
     key = fingerprint([], {}, ("python", program.role, program.dimension, program.width))
-    compiled = _loaded(key) or _linked(key, _python_body(program.role, program.dimension, program.width))
+    compiled = _loaded(key) or _linked(key, body=_python_body(program.role, program.dimension, program.width))
     return Compiled(compiled.entry, compiled.address, function=function)
 
 
@@ -237,7 +230,7 @@ def _remembered(key: str, build: Callable[[], Compiled]) -> Compiled:
 
 
 def compile_program(program: Program, options: Mapping[str, Any]) -> Compiled:
-    """`options` are keywords of `pytensor.function`."""
+    """The program as the quickest code that can be had. `options` are keywords of `pytensor.function`."""
     key = program.identity + (repr(sorted(options.items())) if options else "")
     return _remembered(key, lambda: _built(program, options))
 

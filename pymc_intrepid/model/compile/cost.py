@@ -29,7 +29,7 @@ _ELEMENTARY_OPS = frozenset(["Exp", "Log", "Log1p", "Expm1", "Sigmoid", "Sin", "
 
 
 def _node_cost(node: Any, shapes: Sequence[tuple[int, ...]]) -> float:
-    """`shapes` are those of the inputs and then of the outputs."""
+    """The nanoseconds that a node takes. `shapes` are those of its inputs and then of its outputs."""
     op = getattr(node.op, "core_op", node.op)
     name, sizes = type(op).__name__, [math.prod(shape) for shape in shapes]
     if needs_python(node.op):
@@ -99,14 +99,14 @@ class _Tally(Interpreter):
         return list(self._seen[key])
 
     def _share_read(self, node: Any, inputs: Sequence[Any]) -> float:
-        """A product skips the elements that discrete variables have switched off, but reads the others slowly."""
+        """The share of its work that a product does, when it skips the elements that are switched off."""
         if not (self.switches and type(getattr(node.op, "core_op", node.op)).__name__ == "Dot"):
             return 1.0
         vector = min(inputs, key=np.size)
         return min(1.0, (np.count_nonzero(vector) + 1) / vector.size / SPARSE_SHARE)
 
     def _checked(self, node: Any, inputs: Sequence[Any]) -> list[Any]:
-        """PyTensor's rewrites can turn constant indices that are out of range into a slice, which hides them."""
+        """The node's results, or an error for a constant index out of range, which rewrites could hide in a slice."""
         try:
             return super().apply(node, inputs)
         except IndexError as error:
@@ -115,7 +115,7 @@ class _Tally(Interpreter):
             raise
 
     def _loop(self, node: Any, inputs: Sequence[Any]) -> list[Any]:
-        """A loop is slow in Python, so its outputs are made up: as its buffers, or one value for a step."""
+        """Made-up results of a loop, which would be slow to run in Python: its buffers, or one value for a step."""
         steps, op = int(inputs[0][0]), node.op
         self.nanoseconds += 10.0 * steps * sum(1 for _ in all_ops(op.inner_outputs))
         buffers = list(
@@ -128,7 +128,7 @@ class _Tally(Interpreter):
 
 
 def estimated_cost(graphs: Sequence[Any], point: Mapping[Any, Any], switches: bool = False) -> float:
-    """Microseconds. The graphs must hold no black box, since they are evaluated."""
+    """The microseconds that the graphs take. They are evaluated, and so must hold no black box."""
     graphs = plain_tensors(graphs)
     tally = _Tally(list(point), switches)
     try:

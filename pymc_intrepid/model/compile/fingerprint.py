@@ -126,7 +126,7 @@ def _described_graph(outputs: Sequence[Any], inputs: Mapping[Any, Any]) -> str:
 
 
 def fingerprint(outputs: Sequence[Any], inputs: Mapping[Any, Any], settings: Any) -> str | None:
-    """`inputs` says where each input comes from, and `settings` holds all else that shapes the code."""
+    """A key for the graphs' code, or None. `inputs` says where each is read, and `settings` holds all else."""
     flags = [getattr(pytensor.config, flag, None) for flag in _FLAGS] + [numba_is_default()]
     flags.append(scipy.show_config("dicts")["Build Dependencies"]["blas"])  # Builds differ in their integers.
     try:

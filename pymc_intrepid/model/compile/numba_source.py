@@ -26,7 +26,7 @@ _register, _numba_type, _njit = (
 
 @contextmanager
 def checked_indices() -> Iterator[None]:
-    """Several of PyTensor's Numba Ops would otherwise read and write outside their arrays."""
+    """Makes Numba check indices, since several of PyTensor's Ops would read and write outside their arrays."""
     settings: Any = numba.config
     before, settings.BOUNDSCHECK = settings.BOUNDSCHECK, 1
     try:

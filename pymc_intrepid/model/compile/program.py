@@ -12,7 +12,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.traversal import graph_inputs
 from pytensor.scalar import ScalarType
 from pytensor.tensor.type import DenseTensorType
 
@@ -40,6 +40,7 @@ from pymc_intrepid.model.graph.interpreter import (
     stored_value,
 )
 from pymc_intrepid.model.graph.layout import Point, integer_limits
+from pymc_intrepid.model.graph.traversal import rewritten
 
 # The table of data starts with one entry for each role: where that function's own addresses begin.
 # A program of the last role writes out a vector of terms, and has a table of data to itself.
@@ -71,7 +72,7 @@ def _is_transposed(value: Any) -> bool:
 
 
 def _is_same_box(node: Any, other: Any) -> bool:
-    """Ops can compare equal and yet hold other data. That does no harm in PyTensor if their inputs differ."""
+    """Whether two nodes make one call. Equal Ops may hold other data, so their inputs must be equal too."""
     types = [[x.type for x in (*each.inputs, *each.outputs)] for each in (node, other)]
     if node.op != other.op or types[0] != types[1]:
         return False
@@ -82,21 +83,17 @@ def with_handles(outputs: Sequence[Any]) -> tuple[list[Any], dict[Any, Any]]:
     """The graphs with each black box replaced by a call to a handle, and the node behind each handle."""
     if not any(map(needs_python, all_ops(outputs))):
         return list(outputs), {}
-    outputs = exposed(outputs)
-    copies: dict[Any, Any] = {}
-    boxes: dict[Any, Any] = {}
-    for node in toposort(outputs):
-        inputs = [copies.get(variable, variable) for variable in node.inputs]
-        if is_callable_by_handle(node):
-            # Calls that PyTensor would merge share a handle, so that it still can.
-            equal = (handle for handle, other in boxes.items() if _is_same_box(node, other))
-            handle = next(equal, pt.lscalar())
-            guess_shapes(boxes.setdefault(handle, node), outputs)
-            copy = PythonCall([output.type for output in node.outputs]).make_node(handle, *inputs)
-        else:
-            copy = node.clone_with_new_inputs(inputs)
-        copies.update(zip(node.outputs, copy.outputs, strict=True))
-    return [copies.get(output, output) for output in outputs], boxes
+    outputs, boxes = exposed(outputs), dict[Any, Any]()
+
+    def called(node: Any, inputs: list[Any]) -> list[Any] | None:
+        if not is_callable_by_handle(node):
+            return None
+        # Calls that PyTensor would merge share a handle, so that it still can.
+        handle = next((handle for handle, other in boxes.items() if _is_same_box(node, other)), pt.lscalar())
+        guess_shapes(boxes.setdefault(handle, node), outputs)
+        return list(PythonCall([x.type for x in node.outputs]).make_node(handle, *inputs).outputs)
+
+    return rewritten(outputs, called), boxes
 
 
 def _with_gradient(log_density: Any, variables: Sequence[Any]) -> list[Any]:
@@ -133,9 +130,7 @@ class Program:
         self.one_pass = self._differentiate and not (
             self.switches or can_fail_somewhere(terms[-1], variables)
         )
-        outputs = [log_density]
-        if role == TERMS:
-            outputs.append(written)
+        outputs = [log_density] if written is None else [log_density, written]
         if role == GRADIENT and not self._differentiate:
             outputs = _with_gradient(plain_tensors(outputs)[0], variables)
         self._outputs, self.boxes = with_handles(outputs)
@@ -148,10 +143,12 @@ class Program:
         for variable, part, shape in zip(variables, layout.slices, layout.shapes, strict=True):
             self._arguments[variable] = [Argument(True, part.start, shape, "float64")]
         # Where the outputs after the first are written.
-        self.results = self.arguments if role == GRADIENT else []
-        if role == TERMS:
-            self.results = [Argument(True, 0, written.type.shape, "float64")]
-        self.width = written.type.shape[0] if role == TERMS else layout.size
+        self.results, self.width = self.arguments if role == GRADIENT else [], layout.size
+        if written is not None:
+            self.results, self.width = (
+                [Argument(True, 0, written.type.shape, "float64")],
+                written.type.shape[0],
+            )
         for root in graph_inputs(self._outputs):
             if root in self.boxes:
                 self._add_source(root, [((), "int64")])

@@ -12,9 +12,10 @@ import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
-from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.extra_ops import CumOp
+
+from pymc_intrepid.model.graph.traversal import rewritten
 
 
 def is_numba(mode: Any) -> bool:
@@ -26,26 +27,26 @@ def numba_is_default() -> bool:
 
 
 def outgrows_its_type(node: Any) -> bool:
-    """Numba's running sum or product of a vector is in 64 bits, whatever type it declares. C's keeps that type."""
+    """Whether it is a running sum or product that Numba keeps in 64 bits, and C in the type that it declares."""
     if not isinstance(node.op, CumOp):
         return False
     dtype = np.dtype(node.outputs[0].dtype)
     return node.outputs[0].ndim == 1 and dtype.kind in "biu" and dtype.itemsize < 8
 
 
-def _division(node: Any) -> Any:
-    """A function of the inputs of a whole division or a remainder that needs another form, or else None."""
+def _division(node: Any, inputs: list[Any]) -> Any:
+    """Another form of a whole division or a remainder that needs one, or else None."""
     scalar_op = node.op.scalar_op if isinstance(node.op, Elemwise) else None
     if not isinstance(scalar_op, ps.IntDiv | ps.Mod):
         return None
-    dtype = node.outputs[0].dtype
+    dtype, (x, y) = node.outputs[0].dtype, inputs
     if dtype in ("int8", "int16", "int32"):  # In Numba, -128 // -1 would end the process.
-        return lambda x, y: node.op(x.astype("int64"), y.astype("int64")).astype(dtype)
+        return node.op(x.astype("int64"), y.astype("int64")).astype(dtype)
     if "float" in dtype and isinstance(scalar_op, ps.IntDiv):
         if not numba_is_default():
-            return lambda x, y: _floor_division_in_c(x.astype(dtype), y.astype(dtype))
+            return _floor_division_in_c(x.astype(dtype), y.astype(dtype))
         if _numba_floors_the_quotient():
-            return lambda x, y: pt.floor(x.astype(dtype) / y.astype(dtype))
+            return pt.floor(x.astype(dtype) / y.astype(dtype))
     return None
 
 
@@ -57,7 +58,7 @@ def _numba_floors_the_quotient() -> bool:
 
 
 def _floor_division_in_c(x: Any, y: Any) -> Any:
-    """It makes 1 // 0.1 ten, where NumPy makes it nine."""
+    """The quotient `x // y` as C computes it, which makes 1 // 0.1 ten where NumPy makes it nine."""
     whole = pt.floor(abs(x) / abs(y))
     negative = -whole - pt.neq(abs(x) % abs(y), 0)
     return pt.switch(pt.eq(y, 0), x / y, pt.switch(pt.eq(x < 0, y < 0), whole, negative))
@@ -65,11 +66,4 @@ def _floor_division_in_c(x: Any, y: Any) -> Any:
 
 def with_portable_division(outputs: Sequence[Any]) -> list[Any]:
     """The same graphs, with `//` and `%` in a form that gives the default backend's results in all of them."""
-    copies: dict[Any, Any] = {}
-    for node in toposort(outputs):
-        inputs = [copies.get(variable, variable) for variable in node.inputs]
-        if division := _division(node):
-            copies[node.outputs[0]] = division(*inputs)
-        elif inputs != node.inputs:
-            copies.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
-    return [copies.get(output, output) for output in outputs]
+    return rewritten(outputs, _division)

@@ -19,7 +19,6 @@ from pytensor.compile.ops import FromFunctionOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph, Op
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
@@ -29,7 +28,7 @@ from pytensor.tensor.type import DenseTensorType
 from pymc_intrepid.base.internals import wrapped_function_parts
 from pymc_intrepid.model.graph.forward import Forward
 from pymc_intrepid.model.graph.interpreter import perform, prepared, stored_value
-from pymc_intrepid.model.graph.traversal import unconditional_nodes
+from pymc_intrepid.model.graph.traversal import inner_graph, rewritten, unconditional_nodes
 
 _CALLABLES: weakref.WeakValueDictionary[int, Callable[..., Any]] = weakref.WeakValueDictionary()
 _HANDLES = itertools.count(1)
@@ -113,7 +112,7 @@ def has_own_gradient(op: Any) -> bool:
 
 
 def _checked_inputs(node: Any) -> list[Any]:
-    """Those whose values can make the node raise."""
+    """The inputs whose values can make the node raise."""
     name = type(node.op).__name__
     if "Subtensor" in name:
         return [x for x in node.inputs[2 if "Inc" in name else 1 :] if not isinstance(x, Constant)]
@@ -137,7 +136,7 @@ def all_nodes(outputs: Sequence[Any], blockers: Sequence[Any] = ()) -> Iterator[
 
 
 def _guarded_nodes(outputs: Sequence[Any]) -> Iterator[Any]:
-    """Those that an `ifelse` may keep from running."""
+    """The nodes that an `ifelse` may keep from running."""
     unconditional = set(unconditional_nodes(outputs))
     for node in toposort(outputs):
         if inner := _inner_nodes(node.op):
@@ -168,13 +167,12 @@ def guards_a_black_box(outputs: Sequence[Any]) -> bool:
 
 def exposed(outputs: Sequence[Any]) -> list[Any]:
     """The same graphs, with every nested graph that hides a black box written out."""
-    for node in toposort(outputs):
-        if isinstance(node.op, OpFromGraph) and any(map(needs_python, all_ops(node.op.inner_outputs))):
-            inner = clone_replace(
-                node.op.inner_outputs, dict(zip(node.op.inner_inputs, node.inputs, strict=True))
-            )
-            return exposed(clone_replace(list(outputs), dict(zip(node.outputs, inner, strict=True))))
-    return list(outputs)
+
+    def opened(node: Any, inputs: list[Any]) -> list[Any] | None:
+        hides = isinstance(node.op, OpFromGraph) and any(map(needs_python, all_ops(node.op.inner_outputs)))
+        return exposed(inner_graph(node.op, inputs)) if hides else None
+
+    return rewritten(outputs, opened)
 
 
 def is_callable_by_handle(node: Any) -> bool:
@@ -221,7 +219,7 @@ class BlackBox:
         return tuple(map(self._conformed, self._outputs, self._results([np.array(x) for x in inputs])))
 
     def _results(self, inputs: list[Any]) -> Sequence[Any]:
-        """PyTensor would take a function's list of numbers for a list of outputs."""
+        """A result for each output. PyTensor itself would take a list of numbers for a list of outputs."""
         if type(self.op) is not FromFunctionOp:
             return perform(self._node, inputs)
         returned, count = wrapped_function_parts(self.op)[0](*inputs), len(self._outputs)
@@ -260,7 +258,7 @@ def _is_one_nan(value: Any) -> bool:
 
 
 def _likely_shape(output: Any) -> tuple[int, ...]:
-    """For a failed call that returned one NaN in place of an array."""
+    """The shape to give the result of a failed call that returned one NaN in place of an array."""
     guess = getattr(output.tag, "likely_shape", (1,) * output.ndim)
     return tuple(found or guessed for found, guessed in zip(output.type.shape, guess, strict=True))
 

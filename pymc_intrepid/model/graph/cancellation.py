@@ -73,6 +73,8 @@ def _reciprocal(bounds: Bounds) -> Bounds:
 
 
 class _Guard:
+    """Bounds the values in a graph, and guards the summands that those bounds do not keep small."""
+
     def __init__(self, terms: Sequence[Any], free: Collection[Any]) -> None:
         self.varying, self.bounds, self.copies = set(free), dict[Any, Bounds](), dict[Any, Any]()
         self.values: dict[Any, Any] = {}
@@ -148,7 +150,7 @@ class _Guard:
         return {0: 1.0} if kind == "LogSumExp" or node in self.mixing else _summed_inputs(node)
 
     def guarded(self, part: Any, gain: float, whole: Any, depth: int = 0) -> Any:
-        """`part` times `gain` is a summand of each element of `whole`, which are all added up."""
+        """`part` with its guards. Times `gain`, it is a summand of each element of `whole`, which are added up."""
         if part not in self.varying or (gain > 0 and part in self.exponents) or "float" not in part.dtype:
             return part
         if (key := (part, gain)) not in self.copies:
@@ -225,7 +227,7 @@ def _exponentials(total: Any) -> list[Any]:
 
 
 def _with_expm1(node: Any, inputs: list[Any]) -> Any:
-    """`1 - exp(x)` rounds to zero as a rate vanishes. PyTensor mends only `exp(x) - 1`."""
+    """`1 - exp(x)` in a form that does not round to zero as a rate vanishes. PyTensor mends only `exp(x) - 1`."""
     if kind_of(node) != "Sub" or kind_of(inputs[1].owner) != "Exp" or inputs[1].type != node.outputs[0].type:
         return None
     first = pt.get_underlying_scalar_constant_value(node.inputs[0], raise_not_constant=False)

@@ -6,7 +6,7 @@ not know is taken to make every output depend on all that its inputs do.
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
@@ -20,6 +20,7 @@ from scipy import sparse
 
 from pymc_intrepid.base.arrays import Integers
 from pymc_intrepid.model.graph.interpreter import Interpreter, perform, prepared, stored_value
+from pymc_intrepid.model.graph.traversal import inner_graph
 
 # Ops that only move the elements of their first input about.
 _MOVING = {"DimShuffle", "Reshape", "SpecifyShape", "Alloc", "Subtensor", "ExtractDiag", "Repeat", "Split"}
@@ -70,7 +71,7 @@ def union(first: Pattern, second: Pattern) -> Pattern:
 
 
 def _reduced(pattern: Pattern, axes: Any = None) -> Pattern:
-    """The reduced axes are kept, with length one."""
+    """The pattern of a reduction along these axes, which are kept with length one."""
     shape = pattern.ids.shape
     axes = range(len(shape)) if axes is None else np.array(axes, int, ndmin=1) % max(len(shape), 1)
     kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
@@ -89,26 +90,18 @@ def _on_one_table(patterns: Sequence[Pattern]) -> tuple[list[Integers], Any]:
 
 
 class Tracer:
-    """Finds the pattern of any variable on demand. Only those that can vary are in `patterns`."""
+    """Finds how any variable depends on `inputs`. `point` has values for those, and for the other roots that vary."""
 
-    def __init__(self, width: int, values: dict[Any, Any], patterns: dict[Any, Pattern]) -> None:
-        self.values, self.patterns, self.width, self.traced = values, patterns, width, set(patterns)
-        self.nothing = Pattern(np.zeros((), np.int64), sparse.csr_array((1, width), dtype=bool))
+    def __init__(self, point: Mapping[Any, Any], inputs: Sequence[Any]) -> None:
+        sizes = [np.size(point[variable]) for variable in inputs]
+        identity = sparse.eye_array(sum(sizes), dtype=bool, format="csr")
+        self.values = {x: np.asarray(value)[None] for x, value in point.items()}
+        self.nothing = Pattern(np.zeros((), np.int64), sparse.csr_array((1, sum(sizes)), dtype=bool))
+        self.patterns = {x: self.fitted(self.nothing, x) for x in point}
+        for x, stop, size in zip(inputs, np.cumsum(sizes), sizes, strict=True):
+            self.patterns[x] = Pattern(np.arange(stop - size, stop).reshape(np.shape(point[x])), identity)
+        self.traced = set(point)
         self.elastic: set[Any] = set()  # Variables whose very shape may depend on the inputs.
-
-    @classmethod
-    def at(cls, point: Mapping[Any, Any], inputs: Sequence[Any]) -> Self:
-        """A tracer of the dependence on `inputs`. `point` has values for them and for all the other roots."""
-        shapes = [np.shape(point[variable]) for variable in inputs]
-        edges = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)])
-        identity = sparse.eye_array(edges[-1], dtype=bool, format="csr")
-        patterns = {
-            variable: Pattern(np.arange(start, stop).reshape(shape), identity)
-            for variable, shape, start, stop in zip(inputs, shapes, edges, edges[1:], strict=False)
-        }
-        tracer = cls(edges[-1], {x: np.asarray(value)[None] for x, value in point.items()}, patterns)
-        patterns |= {x: tracer.fitted(tracer.nothing, x) for x in point if x not in patterns}
-        return tracer
 
     def constant(self, variable: Any) -> Any:
         """The variable's value, or None if it can vary."""
@@ -157,7 +150,8 @@ class Tracer:
     def through(self, node: Any, moved: list[Pattern]) -> list[Pattern] | None:
         op, name, (first, *rest) = node.op, type(node.op).__name__, node.inputs
         if isinstance(op, OpFromGraph):
-            return self.within(node)
+            results = self.run(outputs := inner_graph(op, node.inputs))
+            return results if self.elastic.isdisjoint(outputs) else None
         if not type(op).__module__.startswith(("pytensor.", "pymc.")):
             return None
         if isinstance(op, Elemwise | CheckAndRaise) or name in _COPYING:
@@ -187,16 +181,6 @@ class Tracer:
         """The node's outputs, with arrays of numbers in place of some inputs."""
         inputs = [changes[n] if n in changes else self.value(x) for n, x in enumerate(node.inputs)]
         return [np.asarray(result, np.int64) for result in perform(prepared(node), inputs)]
-
-    def within(self, node: Any) -> list[Pattern] | None:
-        pairs = list(zip(node.op.inner_inputs, node.inputs, strict=True))
-        inner = Tracer(
-            self.width,
-            {x: Interpreter().run([y], self.values)[0] for x, y in pairs},
-            {x: self.patterns[y] for x, y in pairs if y in self.patterns},
-        )
-        results = inner.run(node.op.inner_outputs)
-        return results if inner.elastic.isdisjoint(node.op.inner_outputs) else None
 
     def batched(self, node: Any) -> list[Pattern]:
         depth, parts = node.op.batch_ndim(node), []
@@ -241,7 +225,7 @@ class Tracer:
         return [Pattern(np.array(ids) if axis is None else np.concatenate(ids, axis), sets)]
 
     def looked_up(self, node: Any) -> list[Pattern] | None:
-        """As in `means[labels]`. An element depends on its own index, and on the whole table."""
+        """The pattern of `table[indices]`, where an element depends on its own index and on the whole table."""
         table, result = node.inputs[0], _whole(self.of(node.inputs[0]))
         shape = np.shape(self.value(table))
         for place, index in enumerate(node.inputs[1:], start=1):
@@ -279,7 +263,7 @@ def dependence(outputs: Sequence[Any], inputs: Sequence[Any], point: Mapping[Any
     `point` has values for all the graph's roots, and gives the shapes. The answer holds whatever values they take,
     so an index that another root decides may point anywhere. No graph may hold a black box.
     """
-    tracer = Tracer.at(point, inputs)
+    tracer = Tracer(point, inputs)
     results = tracer.run(outputs)
     if sum(np.diff(sets.indptr)[ids].sum() for ids, sets in results) > _MOST_ENTRIES:
         raise EntangledError

@@ -9,7 +9,7 @@ from pytensor.graph.op import Op
 
 
 def forward_pass(table: Any) -> Any:
-    """Plain loops, for Numba to compile."""
+    """The forward algorithm in plain loops, for Numba to compile."""
     states, _, length = table.shape
     sums = np.empty((states, length))
     sums[:, 0] = table[0, :, 0]

@@ -40,7 +40,7 @@ _UFUNCS = {ps.Add: np.add, ps.Mul: np.multiply}
 
 @contextmanager
 def without_c_compiler() -> Iterator[None]:
-    """PyTensor 2 would otherwise spend seconds on it, looking for BLAS or folding a constant."""
+    """Hides the C compiler, on which PyTensor 2 would spend seconds to find BLAS or to fold a constant."""
     with PYTENSOR_LOCK, c_compiler_hidden(pytensor.config):
         yield
 
@@ -64,7 +64,7 @@ def parameter_rewrite(check_bounds: bool) -> str:
 
 
 def stabilised(graphs: Sequence[Any], check_bounds: bool) -> list[Any]:
-    """Expressions such as `logsumexp` count on being rewritten, and overflow as they are written."""
+    """The graphs after PyTensor's rewrites, without which such expressions as `logsumexp` overflow."""
     if not graphs:
         return []
     rewrites = ("canonicalize", "stabilize", parameter_rewrite(check_bounds))
@@ -104,7 +104,7 @@ def prepared(node: Any, op: Any = None) -> Any:
 
 
 def cached_for_library_ops(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A user's scalar Ops compare equal even if their states differ."""
+    """Caches a function of an Op, unless that is a user's: those compare equal even if their states differ."""
     cached = functools.lru_cache(maxsize=512)(function)
     return lambda op, *rest: (cached if type(op).__module__.startswith(("pytensor.", "pymc.")) else function)(
         op, *rest
@@ -141,7 +141,7 @@ def _rows_of(value: Any, rows: Any) -> Any:
 
 
 class Interpreter:
-    """Random variables get `rows` independent draws from `rng`; their own generators are left alone."""
+    """Evaluates graphs for `rows` rows. Random variables are drawn from `rng`, not from their own generators."""
 
     def __init__(self, rows: int = 1, rng: np.random.Generator | None = None) -> None:
         self.rows = rows
@@ -166,7 +166,7 @@ class Interpreter:
         return [self._value(output, known) for output in outputs]
 
     def _choose(self, node: Any, known: dict[Any, Any]) -> list[Any]:
-        """Each branch is evaluated for the rows that take it."""
+        """The results of an `ifelse`, with each branch evaluated for the rows that take it."""
         holds = np.asarray(self._value(node.inputs[0], known), bool)
         if holds.all() or not holds.any():
             return self._run(branches(node)[0 if holds.all() else 1], known)

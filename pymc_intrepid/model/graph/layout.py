@@ -15,7 +15,7 @@ Values = dict[str, NDArray[Any]]
 
 
 def integer_limits(dtype: Any) -> tuple[float, float]:
-    """Of the integers that both this type and a position hold exactly."""
+    """The least and the greatest integer that both this type and a position hold exactly."""
     if np.dtype(dtype) == bool:
         return 0.0, 1.0
     return float(max(np.iinfo(dtype).min, -(2**53))), float(min(np.iinfo(dtype).max, 2**53))
@@ -64,13 +64,13 @@ class Layout:
         return self.ravel(point) + np.where(self.discrete, position - np.floor(position + 0.5), 0.0)
 
     def unravel(self, position: Vector) -> Values:
-        """Copies, so the position may be overwritten afterwards."""
+        """The point at a position. It holds copies, so the position may be overwritten afterwards."""
         return {
             name: _typed(position[part], dtype).reshape(shape) for name, part, shape, dtype in self._parts
         }
 
     def unravel_rows(self, positions: Matrix) -> Values:
-        """Each value keeps the leading axes of `positions`."""
+        """The points at several positions. Each value keeps the leading axes of `positions`."""
         return {
             name: _typed(positions[..., part], dtype).reshape(positions.shape[:-1] + shape)
             for name, part, shape, dtype in self._parts

@@ -100,7 +100,7 @@ def _as_tensor(value: Any) -> Any:
 
 
 class Simulator:
-    """What `black_box` returns."""
+    """A user's function that becomes a node of the graph when it is called with model variables."""
 
     def __init__(
         self, function: Callable[..., Any], shapes: list[Shape], several: bool, vectorized: bool, retries: int
@@ -114,7 +114,7 @@ class Simulator:
         return self if instance is None else functools.partial(self, instance)
 
     def __reduce__(self) -> Any:
-        """By name if a worker can import it, so that the worker uses its own copy of the function's module."""
+        """Pickles by name if a worker can import it, so that the worker uses its own copy of the module."""
         name = getattr(self, "__qualname__", "")
         if self.__module__ != "__main__" and getattr(sys.modules.get(self.__module__), name, None) is self:
             return name
@@ -143,7 +143,7 @@ def _unpickled(function: bytes, *settings: Any) -> Simulator:
 
 
 class SimulatorOp(Op):
-    """`arguments` has each one's place or name, and its value unless it is one of the node's inputs."""
+    """One use of a simulator. `arguments` has each one's place or name, and its value unless it is an input."""
 
     __props__ = ("simulator", "arguments")
 
@@ -168,7 +168,7 @@ class SimulatorOp(Op):
             cell[0] = result
 
     def run_batch(self, inputs: Sequence[Any]) -> list[Any]:
-        """Each input and each result has a leading axis of points."""
+        """The results at several points. Each input and each result has a leading axis of points."""
         return self._checked(self._returned(inputs), (len(inputs[0]),))
 
     def _returned(self, inputs: Sequence[Any]) -> Any:

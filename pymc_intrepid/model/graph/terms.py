@@ -115,7 +115,7 @@ def _flattens_a_draw(op: Any) -> bool:
 
 
 def with_atoms(model: Any, rvs: Sequence[Any]) -> list[Any]:
-    """Those that give a single value a probability of its own. Their density leaves that probability out."""
+    """The variables that give a single value a probability of its own, which their density leaves out."""
     return [
         rv
         for rv in rvs

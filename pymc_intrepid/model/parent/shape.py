@@ -20,7 +20,7 @@ _FURTHEST_EDGE = 1e6
 
 @dataclass
 class ParentShape:
-    """`levels` gives the log density of each row, and never NaN."""
+    """What probing shows of a parent's contours. `levels` gives the log density of each row, and never NaN."""
 
     levels: Callable[[Matrix], Vector]
     draws: Matrix

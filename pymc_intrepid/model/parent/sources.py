@@ -26,7 +26,7 @@ MeasurableOp = private("pymc.logprob.abstract:MeasurableOp", object)
 
 
 class ParentSource(ABC):
-    """Holds no address, so it can be pickled."""
+    """A parent of any kind. It holds no address, so it can be pickled."""
 
     name: str
     drawable = True

@@ -28,7 +28,7 @@ def _some_rows(rows: Rows, chosen: Any) -> dict[Any, Any]:
 
 
 def _tables(labels: Labels, rows: Rows) -> Any:
-    """By row, previous state, state and element."""
+    """The labels' log weights, by row, previous state, state and element."""
     (tables,) = evaluate_rows([labels.table], rows)
     return tables if labels.chained else tables[:, None]
 

@@ -95,7 +95,7 @@ def _linear(
         return
     inputs = [x.type() if place in places else x for place, x in enumerate(node.inputs)]
     point = {inputs[place]: tracer.value(node.inputs[place]) for place in places}
-    local = Tracer.at(point, list(point))
+    local = Tracer(point, list(point))
     local.values |= {x: tracer.values[x] for x in inputs if x in tracer.values}
     local.traced.update(inputs)
     (pattern,) = local.run([Apply(node.op, inputs, [x.type() for x in node.outputs]).outputs[output]])

@@ -62,7 +62,7 @@ def adds_up(parts: Sequence[Any], term: Any, rows: Mapping[Any, Any]) -> bool:
 
 class _Splitter:
     def __init__(self, inputs: Sequence[Any], point: Mapping[Any, Any], rows: Mapping[Any, Any]) -> None:
-        self.tracer, self.rows = Tracer.at(point, inputs), rows
+        self.tracer, self.rows = Tracer(point, inputs), rows
 
     def negative(self, variable: Any) -> bool:
         """Whether it is seen to be negative. A mode may lie far from the trial points, so they are magnified too."""
@@ -112,7 +112,10 @@ class _Splitter:
         return best[0][0]
 
     def split(self, term: Any) -> list[Any]:
-        if is_parameter_check(term.owner):  # Its elements would each hold all that the conditions do.
+        # A check is always taken off, from under PyMC's broadcast too, so that no copy of the term repeats it.
+        if kind_of(term.owner) == "Alloc" and term.owner.inputs[0].broadcastable == term.broadcastable:
+            return self.split(term.owner.inputs[0])
+        if is_parameter_check(term.owner):
             value, *conditions = term.owner.inputs
             return [*self.split(value), *(x for condition in conditions for x in constraints(condition))]
         (plain,) = rewritten([term], lambda node, inputs: sparse_product(node, inputs, self.tracer.constant))

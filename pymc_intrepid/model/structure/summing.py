@@ -84,7 +84,7 @@ def _ends(pattern: Any, order: Integers) -> tuple[Integers, Integers]:
 
 
 def _orders(shape: tuple[int, ...]) -> list[Integers]:
-    """One for each axis along which a chain could run."""
+    """The places of the elements along a chain, for each axis along which one could run."""
     places = np.arange(np.prod(shape, dtype=int))
     return [
         np.moveaxis(places.reshape(*shape[:axis], *shape[axis + 1 :], shape[axis]), -1, axis)
@@ -93,7 +93,7 @@ def _orders(shape: tuple[int, ...]) -> list[Integers]:
 
 
 def _without(value: Any, states: range, terms: list[Any], point: Point) -> tuple[list[Any], Labels] | None:
-    """`terms` all hold the variable."""
+    """The terms, which all hold the variable, with it summed out, or None if they tie its elements."""
     patterns, shape = dependence(terms, [value], point), np.shape(point[value])
     for order in _orders(shape):
         ends = [_ends(pattern, order) for pattern in patterns]

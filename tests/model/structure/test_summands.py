@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.traversal import toposort
 from scipy import sparse
 
 from pymc_intrepid.model.compile.native.audit import call_compiled
@@ -14,6 +15,7 @@ from pymc_intrepid.model.graph.dependence import dependence
 from pymc_intrepid.model.graph.interpreter import evaluate_rows
 from pymc_intrepid.model.setup import BoundEvaluator
 from pymc_intrepid.model.structure.factors import factored
+from pymc_intrepid.model.structure.identities import is_parameter_check
 from pymc_intrepid.model.structure.products import Products
 from pymc_intrepid.model.structure.summands import summands
 from pymc_intrepid.sampler.gibbs.partition import find_blocks
@@ -158,6 +160,13 @@ def test_the_compiled_terms_add_up_to_the_density(spelling):
 )
 def test_what_is_no_sum_stays_whole(function):
     assert parts_of(function)[1].tolist() == [[True] * LENGTH]
+
+
+def test_a_check_of_the_parameters_is_not_summed_over_labels():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Bernoulli("z", 0.5, shape=3), pm.HalfNormal("sd"), observed=np.zeros(3))
+    (labels,) = DensityGraph(model, model.value_vars, summing=True).labels
+    assert not any(map(is_parameter_check, toposort([labels.table])))
 
 
 def test_a_dense_quadratic_form_is_not_multiplied_out(monkeypatch):

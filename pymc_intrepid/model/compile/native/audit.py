@@ -20,6 +20,8 @@ Function = Callable[[Vector], Any]
 
 
 class Precision(NamedTuple):
+    """How closely two computations of a graph can be expected to agree."""
+
     tolerance: float  # Relative.
     step: float  # In widths: enough to draw the rounding errors afresh, and too little to change a fault.
 
@@ -55,7 +57,7 @@ def rounding_noise(compiled: Function, reference: Function, position: Vector, st
 
 
 def _candidates(start: Vector) -> Iterator[Vector]:
-    """Ever further from the start, whose own zeros and ties would hide mistakes."""
+    """Positions ever further from the start, whose own zeros and ties would hide mistakes."""
     rng = np.random.default_rng(0)
     for scale in np.geomspace(0.2, 30, 150):
         yield start + scale * rng.standard_normal(start.size)
@@ -64,7 +66,7 @@ def _candidates(start: Vector) -> Iterator[Vector]:
 
 
 def _close(found: Vector, expected: Vector, tolerance: float, noise: Vector) -> bool:
-    """Each vector holds the value and then the gradient."""
+    """Whether two vectors agree, each of which holds the value and then the gradient."""
     steepest = np.abs(expected[1:][abs(expected[1:]) < 1e29]).max(initial=1.0)
     return abs(found[0] - expected[0]) <= tolerance * max(abs(expected[0]), 1.0) + noise[0] and np.allclose(
         found[1:],

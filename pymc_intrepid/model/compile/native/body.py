@@ -85,7 +85,7 @@ _TRUSTED = (
 
 
 def _is_trusted(op: Any) -> bool:
-    """Only the libraries' own classes are known by their names."""
+    """Whether the Op is a library's own, and so can be known by its name."""
     return type(getattr(op, "core_op", op)).__module__.startswith(_TRUSTED)
 
 
@@ -189,7 +189,7 @@ def _emitted(code: Tensors, outputs: Sequence[Any], values: dict[Any, Any], roun
 def native_body(
     graph: Any, arguments: Sequence[Argument], results: Sequence[Argument], role: int, switches: bool = False
 ) -> Any:
-    """Compiling a call to the result raises `UnsupportedError` if the graph cannot be written natively.
+    """A Numba intrinsic that computes the graph. Compiling a call to it may raise `UnsupportedError`.
 
     `switches` says that there are discrete variables, which may set most of a vector to zero.
     """

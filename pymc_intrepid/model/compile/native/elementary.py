@@ -35,6 +35,8 @@ def _real(value: Any) -> Any:
 
 
 class Elementary:
+    """Writes the instructions of these functions with an LLVM builder."""
+
     def __init__(self, builder: Any) -> None:
         self.builder = builder
 
@@ -44,13 +46,13 @@ class Elementary:
         return self.builder.call(function, list(map(_real, operands)))
 
     def _where(self, x: Any, relation: str, bound: float, chosen: Any, other: Any) -> Any:
-        """NaN gives `other`."""
+        """`chosen` where x stands in that relation to the bound, and `other` elsewhere and for NaN."""
         return self.builder.select(
             self.builder.fcmp_ordered(relation, x, _real(bound)), _real(chosen), _real(other)
         )
 
     def _polynomial(self, x: Any, terms: Sequence[Any]) -> Any:
-        """By Estrin's scheme, whose steps wait less for each other than Horner's."""
+        """A polynomial in x, by Estrin's scheme, whose steps wait less for each other than Horner's."""
         if len(terms) == 1:
             return terms[0]
         pairs = [self._fma(high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
@@ -111,14 +113,14 @@ class Elementary:
         )
 
     def log1p_of_fraction(self, x: Any) -> Any:
-        """Quicker, for x in [0, 1]."""
+        """The logarithm of 1 + x for x in [0, 1], which is quicker than that for any x."""
         edge = math.sqrt(2) - 1
         return self._log_of_parts(
             self._where(x, ">", edge, 1, 0), self._where(x, ">", edge, self._fma(x, 0.5, -0.5), x)
         )
 
     def sine(self, x: Any, right_angles: int) -> Any:
-        """Of x plus so many right angles."""
+        """The sine of x plus that many right angles, so that one routine serves the cosine too."""
         builder = self.builder
         rounded = self._fma(x, 2 / math.pi, _ROUNDER)
         count, rest = builder.fsub(rounded, _real(_ROUNDER)), x

@@ -28,7 +28,7 @@ def has_wide_integers() -> bool:
 
 
 def call(code: Tensors, name: str, *arguments: Any) -> None:
-    """Each argument is a pointer, or a letter or number to pass by reference."""
+    """Calls a routine. Each argument is a pointer, or a letter or number to pass by reference."""
     if has_wide_integers():
         raise UnsupportedError("a LAPACK with 64-bit integers")
     pointers = []

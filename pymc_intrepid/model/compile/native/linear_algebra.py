@@ -55,7 +55,7 @@ def _operand(code: Tensors, matrix: Stored) -> tuple[Stored, str]:
 
 
 def _product_through_blas(code: Tensors, left: Stored, right: Stored) -> Stored:
-    """BLAS sees each matrix transposed, so it is asked for the transpose of the product."""
+    """A matrix product by BLAS, which sees each matrix transposed and so is asked for the transpose."""
     (rows, inner), columns = left.shape, right.shape[1]
     if columns == 1 and rows > 1:
         return _transposed(_product_through_blas(code, _transposed(right), _transposed(left)))
@@ -199,7 +199,7 @@ class _System:
 
 
 def _substitute(code: Tensors, lower: Stored, solutions: Stored, batch: Index, unit_diagonal: bool) -> None:
-    """Row by row, so that the innermost loop runs along all the right-hand sides."""
+    """Solves by forward substitution, row by row, so that the innermost loop runs along the right-hand sides."""
     builder, (size, count) = code.builder, solutions.shape[-2:]
     entry, address = code.reader(lower, "float64"), code.locator(solutions)
     with cgutils.for_range(builder, integer(size)) as outer:
@@ -295,7 +295,7 @@ def cholesky(code: Tensors, node: Any, matrices: Any) -> Stored:
 
 
 def solve(code: Tensors, node: Any, matrices: Any, vectors: Any) -> Stored:
-    """By LU factors."""
+    """The solutions of general linear systems, by LU factors."""
     system = _System(code, node, matrices, vectors, by_columns=True)
     solutions, (size, count) = system.solutions, system.solutions.shape[-2:]
     repeated = np.broadcast_to(system.matrices.places, (*solutions.shape[:-2], size, size))

@@ -15,6 +15,8 @@ from pytensor.graph.traversal import toposort
 
 
 class Rounding(IntEnum):
+    """How exactly a value must be computed."""
+
     FREE = 0
     EXACT_ARITHMETIC = 1  # No reciprocals and no fused multiply-adds.
     EXACT_FUNCTIONS = 2  # Also the C library's own `exp` and `log`.

@@ -69,6 +69,8 @@ def _pytensor_scalar(op: Any, dtypes: tuple[str, ...]) -> Any:
 
 
 class Scalars(ABC):
+    """Writes operations on single values with an LLVM builder."""
+
     def __init__(self, context: Any, builder: Any) -> None:
         self.context, self.builder = context, builder
         self.rounding = Rounding.FREE  # That of the node being written.
@@ -88,7 +90,7 @@ class Scalars(ABC):
         return self.context.cast(self.builder, value, numba_type(source), numba_type(dtype))
 
     def _truncated(self, x: Any) -> Any:
-        """LLVM leaves an overflow undefined, which would let it drop the check of an index made this way."""
+        """A real as an integer. Overflow is given a result, or LLVM could drop the check of such an index."""
         fits = self.compare("<", self.call("Abs", x), _real(2.0**63))
         lowest = self.constant(-(2**63), "int64")
         return self.builder.select(fits, self.builder.fptosi(x, lowest.type), lowest)

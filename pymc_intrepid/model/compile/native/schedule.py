@@ -21,6 +21,8 @@ from pymc_intrepid.model.graph.traversal import unconditional_nodes
 
 
 class Schedule(NamedTuple):
+    """The nodes of a graph in the order of writing them."""
+
     stages: list[list[Any]]
     in_loops: set[Any]  # The nodes that wait for the end of their stage.
     unstored: set[Any]  # The variables that one loop alone reads.
@@ -43,7 +45,7 @@ def _loop_pattern(node: Any) -> tuple[bool, ...] | None:
 
 
 def schedule(outputs: Sequence[Any], known: Collection[Any]) -> Schedule:
-    """What only a branch of an `ifelse` needs is left to that branch."""
+    """Puts the nodes in stages. What only a branch of an `ifelse` needs is left to that branch."""
     nodes, needed = list(toposort(outputs, blockers=list(known))), unconditional_nodes(outputs, known)
     patterns = {node: pattern for node in needed if (pattern := _loop_pattern(node))}
 
@@ -78,7 +80,7 @@ def schedule(outputs: Sequence[Any], known: Collection[Any]) -> Schedule:
 
 @node_rewriter([Sum])
 def _check_after_summing(graph: Any, node: Any) -> list[Any] | None:
-    """A parameter's check is one condition for all the terms, which need not wait for it to be summed."""
+    """Moves a parameter's check out of a sum, so that the terms need not wait for it."""
     (terms,) = node.inputs
     if not isinstance(getattr(getattr(terms.owner, "op", None), "scalar_op", None), ps.Switch):
         return None

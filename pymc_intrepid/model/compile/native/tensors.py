@@ -89,7 +89,7 @@ def strides_of(places: Integers) -> list[int] | None:
 
 
 class Tensors(Scalars):
-    """A tensor is `Stored`, `Lazy`, or a NumPy array if its values are known while compiling."""
+    """Writes operations on tensors, each `Stored`, `Lazy`, or a NumPy array if it is known while compiling."""
 
     def __init__(self, context: Any, builder: Any, switches: bool = False) -> None:
         super().__init__(context, builder)
@@ -151,7 +151,7 @@ class Tensors(Scalars):
         return self.at_address(table, values.shape, values.dtype.name)
 
     def locator(self, tensor: Stored) -> Callable[[Index], Any]:
-        """From an index to the element's address. Axes of length 1 broadcast."""
+        """A function from an index to the element's address. Axes of length 1 broadcast."""
         builder, places = self.builder, tensor.places
         strides = strides_of(places)
         if strides is None:
@@ -255,7 +255,7 @@ class Tensors(Scalars):
                 self._loops(works, order, quick_sines=False)
 
     def _loops(self, works: Sequence[Pending], order: Sequence[int] | None, *, quick_sines: bool) -> Any:
-        """If there were quick sines, returns the address of a flag that says whether any failed."""
+        """Writes the loops. If they have quick sines, it returns the address of a flag for their failure."""
         redo = None
         shape = np.broadcast_shapes(works[0].source.shape, works[0].result.shape)
         if order is None:
@@ -295,7 +295,7 @@ class Tensors(Scalars):
         return redo
 
     def write(self, destination: Stored, source: Any) -> None:
-        """The source has as many axes, and broadcasts."""
+        """Copies the source, which has as many axes and broadcasts, into the destination."""
         self.run([Pending(source, destination)])
 
     def copied(self, tensor: Any, dtype: str | None = None) -> Stored:
