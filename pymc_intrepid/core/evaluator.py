@@ -20,7 +20,7 @@ class OutOfCallsError(Exception):
 
 
 class Dispatch(Protocol):
-    """A way to have costly calls made elsewhere, or answered from a log. It changes no result and no count."""
+    """A dispatcher has costly calls made elsewhere, or answered from a log. It changes no result and no count."""
 
     @property
     def idle(self) -> bool: ...
@@ -34,7 +34,10 @@ class Dispatch(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Evaluator:
-    """Kernels that are handed `target` share its count and its cap. Past the cap every density is zero."""
+    """An evaluator gives the log densities of points, counts the calls and caps them.
+
+    Kernels that are handed `target` share its count and its cap. Past the cap every density is zero.
+    """
 
     target: Target
     dispatcher: Dispatch | None = field(default=None, kw_only=True)
@@ -49,11 +52,11 @@ class Evaluator:
         return self._run(lambda target: log_densities(target, points))
 
     def log_priors(self, points: Matrix) -> Vector:
-        """These cost no call."""
+        """The log prior of each row, which costs no call."""
         return log_densities(self.target, points, prior_only=True)
 
     def gradients(self, points: Matrix) -> Matrix:
-        """NaN where the density is zero."""
+        """The log density's gradient at each row, or NaN where the density is zero."""
         gradients, logps = np.empty(points.shape), np.empty(len(points))
         self._run(lambda target: fill_gradients(target, np.ascontiguousarray(points), gradients, logps))
         gradients[logps == -np.inf] = np.nan
@@ -100,8 +103,12 @@ class Evaluator:
     def exhausted(self) -> bool:
         return self.left <= 0
 
+    def charge(self, calls: int) -> None:
+        """Count calls that were made earlier."""
+        self.target.counts[CALLS] += calls
+
     def require(self, calls: int) -> None:
-        """For work that would take a zero density past the cap for a real one."""
+        """Raise unless so many calls are left, for work that would take a zero density past the cap for a real one."""
         if calls > self.left:
             raise OutOfCallsError
 

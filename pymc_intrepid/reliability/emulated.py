@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
+from scipy.stats import rankdata
 
 from pymc_intrepid.approximation.importance import importance_sample
 from pymc_intrepid.approximation.mixture import flattened
@@ -37,6 +38,7 @@ from pymc_intrepid.reliability.schedule import Schedule, UndefinedMarginError
 from pymc_intrepid.reliability.system import System
 from pymc_intrepid.reliability.unseen import unseen_error
 from pymc_intrepid.sampler.plan import stream_from
+from pymc_intrepid.storage.records import Call
 
 _LEARNING_SHARE, _ROUNDS, _WIDEST = 0.5, 12, 4.0
 _CANDIDATES, _FINAL_CANDIDATES, _EMULATED_CALLS, _VARIANTS = 3000, 20_000, 200_000, 4
@@ -101,9 +103,9 @@ def systematic_sample(chances: Vector, rng: np.random.Generator) -> Integers:
 
 
 class EmulatedSchedule:
-    """`emulated` is the system with the emulator for its margin, once `run` has returned.
+    """This schedule spends a small budget. Once `run` has returned, `emulated` is a system that needs no real call.
 
-    A checkpoint may hold calls that are `inherited` from a version with no real search. Its final sample is used.
+    `earlier` calls of the margin, however they were chosen, take the place of as many calls for learning.
     """
 
     def __init__(
@@ -112,16 +114,33 @@ class EmulatedSchedule:
         density: Density,
         target: float,
         least_batch: int,
-        inherited: int,
+        earlier: list[Call],
         rng: np.random.Generator,
     ) -> None:
         self.system, self.target, self.rng = system, target, rng
         self.dimension, self.least_batch = system.inputs.dimension, least_batch
-        self.calls = min(int(_LEARNING_SHARE * system.left), MOST_RUNS, 80 * (self.dimension + 2))
-        self.training, self.asked = Training(density, self.calls), np.empty((0, self.dimension))
-        self.emulated, self.inherited, self.real = system, inherited, Regions()
+        most = min(MOST_RUNS, 80 * (self.dimension + 2))
+        self.calls, most = min(int(_LEARNING_SHARE * system.left), most), min(len(earlier), most)
+        self.training, self.asked = Training(density, max(self.calls, most)), np.empty((0, self.dimension))
+        self.emulated, self.real = system, Regions()
         self.guess: Estimate | None = None
         self.atlas = self._atlas(None)
+        if earlier:
+            self._learn_from_earlier(earlier, most)
+
+    def _learn_from_earlier(self, calls: list[Call], most: int) -> None:
+        """The search knows all of these calls. The emulator gets some that are spread out along the limit state."""
+        positions, margins = np.array([x.position for x in calls]), np.array([x.value for x in calls])
+        margins[np.isnan(margins)] = UNDEFINED
+        self.system.note(points := self.system.inputs.points_of(positions), margins)
+        scores = self._near_enough(points) / np.sqrt(rankdata(np.abs(margins)))
+        chosen = np.unique(spread_out(points, scores, self.asked, most))
+        self.training.add(positions[chosen], margins[chosen], [calls[row].simulations for row in chosen])
+        self.asked = points[chosen]
+        self.system.margin.charge(min(len(chosen), self.calls))
+
+    def _near_enough(self, points: Matrix) -> NDArray[np.bool_]:
+        return np.linalg.norm(points, axis=1) < np.sqrt(self.dimension) + 1.5 * _WIDEST
 
     def _learn_from(self, points: Matrix) -> Vector:
         system, positions = self.system, self.system.inputs.space.positions(points)[0]
@@ -132,21 +151,25 @@ class EmulatedSchedule:
         self.asked = np.vstack([self.asked, points])
         return margins
 
-    def run(self, may_give_up: Callable[[], bool]) -> Estimate:
-        """Raises `NotEmulableError` if the emulator is of no use and `may_give_up` says so."""
-        self.system.stage = "Learning the margin"
-        first = max(self.least_batch, self.calls // 4)
-        ordinary = Widened(self.dimension, 1.0).points(first // 3, self.rng)
-        wide = Widened(self.dimension, _WIDEST).points(4 * first, self.rng)
-        wide = wide[np.linalg.norm(wide, axis=1) < np.sqrt(self.dimension) + 1.5 * _WIDEST]
-        chosen = spread_out(wide, np.ones(len(wide)), ordinary, first - len(ordinary))
+    def _learn_from_design(self, count: int) -> None:
+        """The first calls are ordinary draws, and widened ones that are spread out."""
+        ordinary = Widened(self.dimension, 1.0).points(count // 3, self.rng)
+        wide = Widened(self.dimension, _WIDEST).points(4 * count, self.rng)
+        wide = wide[self._near_enough(wide)]
+        chosen = spread_out(wide, np.ones(len(wide)), ordinary, count - len(ordinary))
         undefined = self._learn_from(np.vstack([ordinary, wide[chosen]]))[: len(ordinary)] == UNDEFINED
         if undefined.any():
-            raise UndefinedMarginError(
-                self.training.positions[undefined.argmax()], int(undefined.sum()), len(ordinary)
-            )
+            position = self.system.inputs.space.positions(ordinary[undefined])[0][0]
+            raise UndefinedMarginError(position, int(undefined.sum()), len(ordinary))
+
+    def run(self, may_give_up: Callable[[], bool]) -> Estimate:
+        """Make the estimate, or raise `NotEmulableError` if the emulator is of no use and `may_give_up` says so."""
+        self.system.stage = "Learning the margin"
+        first = max(self.least_batch, self.calls // 4)
+        if len(self.asked) < first:
+            self._learn_from_design(first - len(self.asked))
         size, sure = max(self.least_batch, (self.calls - first) // _ROUNDS), 0
-        for turn in range((self.calls - first) // size):
+        for turn in range((self.calls - len(self.asked)) // size):
             candidates = self._candidates(_CANDIDATES, search=turn % 3 == 0)
             # Among failures that are each well known, a further one may lie anywhere.
             scores = softmax(candidates.log_misjudged / 2)

@@ -2,7 +2,8 @@
 
 import logging
 import warnings
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,8 @@ def failure_probability(
         default it is 100,000 with a black box and up to 1,000,000 without. A costly margin usually needs 5,000 to
         25,000, and with an emulator as few as 100. On a cheap one the rest go to plain draws, which meet small pockets.
     checkpoint
-        A folder in which to log costly calls. The same call resumes from it, with the same result.
+        A folder in which to log costly calls. The same call resumes from it, with the same result. If an upgrade
+        has changed its course, an emulator learns from the logged calls where it can.
     executor
         A Dask `Client` or a `concurrent.futures.Executor` on which to call a costly margin.
         The result is the same.
@@ -146,7 +148,7 @@ def failure_probability(
     require_one_way(cores := optional_count("cores", cores), executor, mp_ctx)
     obstacle = _obstacle_to_emulating(source.density, density) if emulate else "`emulate` is off"
     limit = _call_limit(max_calls, density, source.density, obstacle)
-    emulate = not obstacle and limit < (_ENOUGH_CALLS if source.density.black_box else _FEWEST_CALLS)
+    few = not obstacle and limit < (_ENOUGH_CALLS if source.density.black_box else _FEWEST_CALLS)
     seed = int(np.random.default_rng(random_seed).integers(2**63))
     identity = {} if checkpoint is None else model_identity(model, [margin])
     if identity:
@@ -157,39 +159,29 @@ def failure_probability(
         Checkpoint(checkpoint, "failure_probability", identity) as store,
         Bar(bool(progressbar)) as bar,
     ):
-        log = MarginLog(source, store, workers, seed, chosen=random_seed is not None, emulate=emulate)
-        emulate = emulate and (log.run.emulating or limit < _FEWEST_CALLS)
-        evaluator, seed, mechanisms = log.margin(), log.run.seed, None
+        log = MarginLog(source, store, workers, seed, chosen=random_seed is not None, emulate=few)
+        few = few and (log.run.emulating or limit < _FEWEST_CALLS)
+        # If an upgrade has changed the course of a larger run, only an emulator can make use of its calls.
+        learning = few or (not obstacle and bool(log.inherited) and not log.run.emulating)
 
         def report(system: System) -> None:
             bar.show(system.stage, system.calls, system.expected_calls or max_calls, system.estimate)
 
-        def counted(own: Any) -> Any:
-            return log.likelihood(replace(own, target=own.target._replace(counts=evaluator.target.counts)))
+        def analyse() -> FailureProbability:
+            emulating = few or (learning and log.first_call > 0)
+            return _Analysis(density, source.density, log, target, emulating).run(limit, report)
 
         try:
-            with evaluator.limited_to(limit):
-                bar.show("Inputs", 0, max_calls, "")
-                if (source.density.black_box or density.black_box) and not log.inherited:
-                    own, points = counted(BoundEvaluator.of(density.bind())), prior_sample(density).draws
-                    require_repeatable(
-                        evaluator, evaluator.binding, points, gap=0.0
-                    )  # A margin is not in nats.
-                    require_repeatable(own, own.binding, points)
-                budget = min(int(0.4 * limit), 20_000 * density.layout.size)
-                inputs = Inputs(density, seed, budget, counted, recentre=not log.inherited)
-                system = System(inputs, evaluator, report)
-                estimate, mechanisms = _analyse(
-                    system, source, emulate, target, log.inherited, np.random.default_rng([seed, 1])
-                )
-                bar.show("Done", system.calls, system.calls, f"{estimate.probability:.3g}")
-                messages = _warnings(estimate, mechanisms, system, target)
+            bar.show("Inputs", 0, max_calls, "")
+            if few or log.inherited:
+                log.rehearse(analyse, learning=learning)
+            result = analyse()
+            bar.show("Done", result.calls, result.calls, f"{result.probability:.3g}")
         finally:
-            log.save(mechanisms and mechanisms.most_likely)
+            log.save()
     if note := log.note_on_format1():
         warnings.warn(note, UserWarning, stacklevel=2)
-    result = FailureProbability(estimate, mechanisms, density, inputs.space, system.calls, messages)
-    for message in messages:
+    for message in result.warnings:
         warnings.warn(message, UserWarning, stacklevel=2)
     return result
 
@@ -239,59 +231,73 @@ def _obstacle_to_emulating(margin: Density, inputs: Density) -> str:
     return ""
 
 
-def _estimate(
-    system: System,
-    source: MarginSource,
-    emulate: bool,
-    target: float,
-    inherited: int,
-    rng: np.random.Generator,
-) -> tuple[Estimate, System]:
-    """With the system on which to tell the failure modes apart."""
-    if emulate:
-        batch = _VECTORIZED_BATCH if takes_batches(system.margin.binding) else _BATCH
-        schedule = EmulatedSchedule(system, source.density, target, batch, inherited, rng)
-        try:
-            return schedule.run(lambda: system.left >= _FEWEST_CALLS), schedule.emulated
-        except NotEmulableError as reason:
-            if system.left < _FEWEST_CALLS:
+@dataclass(frozen=True, eq=False)
+class _Analysis:
+    """The analysis is all the work from the compiled inputs and margin to the result. It can be run again."""
+
+    density: Density
+    margin: Density
+    log: MarginLog
+    target: float
+    emulating: bool
+
+    def run(self, limit: int, report: Callable[[System], None]) -> FailureProbability:
+        log, density, evaluator = self.log, self.density, self.log.margin(emulating=self.emulating)
+
+        def counted(own: Any) -> Any:
+            return log.likelihood(replace(own, target=own.target._replace(counts=evaluator.target.counts)))
+
+        with evaluator.limited_to(limit):
+            if (self.margin.black_box or density.black_box) and not (log.inherited or log.first_call):
+                own, points = counted(BoundEvaluator.of(density.bind())), prior_sample(density).draws
+                require_repeatable(evaluator, evaluator.binding, points, gap=0.0)  # A margin is not in nats.
+                require_repeatable(own, own.binding, points)
+            budget = min(int(0.4 * limit), 20_000 * density.layout.size)
+            system = System(Inputs(density, log.run.seed, budget, counted, log.keeper()), evaluator, report)
+            rng = np.random.default_rng([log.run.seed, 1])
+            try:
+                estimate, described = self._estimate(system, rng)
+            except UndefinedMarginError as error:
+                place = described_position(density, error.position, {})
                 raise ValueError(
-                    f"An emulator cannot be used, because {reason}. Without one, `max_calls` must be at least "
-                    f"{_FEWEST_CALLS + system.calls:,}."
+                    f"The margin is NaN at {error.count} of the first {error.size} draws of the inputs, such as "
+                    f"{place}. {_NAN_REMEDY} Or narrow the priors to where it is defined."
                 ) from None
-            logging.getLogger("pymc").info(f"The analysis goes on without an emulator, because {reason}.")
-    reserve = min(_CALLS_FOR_MODES * system.point_price, system.left // 15)
-    cheap = _is_cheap(system.inputs.density, source.density)
-    return estimate_in_stages(system, target, reserve, rng, cheap=cheap, inherited=bool(inherited)), system
+            mechanisms = self._mechanisms(described, estimate, rng)
+            messages = _warnings(estimate, mechanisms, system, self.target)
+        if mechanisms is not None:
+            log.run = replace(log.run, modes=mechanisms.most_likely)
+        return FailureProbability(estimate, mechanisms, density, system.inputs.space, system.calls, messages)
 
+    def _estimate(self, system: System, rng: np.random.Generator) -> tuple[Estimate, System]:
+        """The estimate, and the system on which to tell the failure modes apart."""
+        if self.emulating:
+            batch = _VECTORIZED_BATCH if takes_batches(system.margin.binding) else _BATCH
+            try:
+                schedule = EmulatedSchedule(
+                    system, self.margin, self.target, batch, self.log.earlier_calls(), rng
+                )
+                return schedule.run(lambda: system.left >= _FEWEST_CALLS), schedule.emulated
+            except NotEmulableError as reason:
+                if system.left < _FEWEST_CALLS:
+                    raise ValueError(
+                        f"An emulator cannot be used, because {reason}. Without one, `max_calls` must be at least "
+                        f"{_FEWEST_CALLS + system.calls:,}."
+                    ) from None
+                logging.getLogger("pymc").info(f"The analysis goes on without an emulator, because {reason}.")
+        reserve = min(_CALLS_FOR_MODES * system.point_price, system.left // 15)
+        cheap, inherited = _is_cheap(self.density, self.margin), bool(self.log.inherited)
+        return estimate_in_stages(system, self.target, reserve, rng, cheap=cheap, inherited=inherited), system
 
-def _analyse(
-    system: System,
-    source: MarginSource,
-    emulate: bool,
-    target: float,
-    inherited: int,
-    rng: np.random.Generator,
-) -> tuple[Estimate, Mechanisms | None]:
-    try:
-        estimate, system = _estimate(system, source, emulate, target, inherited, rng)
-    except UndefinedMarginError as error:
-        place = described_position(system.inputs.density, error.position, {})
-        raise ValueError(
-            f"The margin is NaN at {error.count} of the first {error.size} draws of the inputs, such as "
-            f"{place}. {_NAN_REMEDY} Or narrow the priors to where it is defined."
-        ) from None
-    if estimate.failures is None or estimate.design is None:
-        return estimate, None
-    failures = estimate.failures
-    require_no_neck(system.inputs, estimate.populations[0].positions, failures.points, failures.masses)
-    system.stage = "Failure modes"
-    calls = _CALLS_FOR_MODES + 40 * int(estimate.design.relevant.sum())
-    if not emulate and _is_cheap(system.inputs.density, source.density):
-        calls = max(calls, min(system.left // 3, 10 * _CALLS_FOR_MODES))
-    return estimate, find_mechanisms(
-        system, estimate.failures, estimate.design, calls * system.point_price, rng
-    )
+    def _mechanisms(self, system: System, estimate: Estimate, rng: np.random.Generator) -> Mechanisms | None:
+        if (failures := estimate.failures) is None or estimate.design is None:
+            return None
+        require_no_neck(system.inputs, estimate.populations[0].positions, failures.points, failures.masses)
+        system.stage = "Failure modes"
+        calls = _CALLS_FOR_MODES + 40 * int(estimate.design.relevant.sum())
+        if not self.emulating and _is_cheap(self.density, self.margin):
+            calls = max(calls, min(system.left // 3, 10 * _CALLS_FOR_MODES))
+        return find_mechanisms(system, failures, estimate.design, calls * system.point_price, rng)
 
 
 def _warnings(estimate: Estimate, mechanisms: Mechanisms | None, system: System, target: float) -> list[str]:

@@ -5,7 +5,7 @@ or truncated prior, whose density in PyMC need not integrate to one.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from pymc_intrepid.approximation.importance import importance_sample, log_mean_e
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.core.problem import Problem
-from pymc_intrepid.kernels.atlas import Atlas, mixture_at
+from pymc_intrepid.kernels.atlas import Atlas, mixture_at, pack
 from pymc_intrepid.kernels.explore import default_exploration
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import NO_LIMIT
@@ -103,11 +103,29 @@ def _rejection_chain(excesses: Vector, rng: np.random.Generator) -> Integers:
     return rows
 
 
-class Inputs:
-    """If the density runs a black box it is `costly`, and may have `budget` calls.
+def _same(value: Any) -> Any:
+    return value
 
-    `counted` then gives each of its evaluators the run's count, cap and log. Unless `recentre` is off, a
-    hierarchy may get a non-centred normal space.
+
+@dataclass(frozen=True, eq=False)
+class _Charted:
+    """This is what the chain has learnt about dependent inputs, beside its draws."""
+
+    charts: list[Chart]
+    weights: Vector
+    modes: Integers
+    proposal_scales: Matrix
+    light_modes: list[LightMode]
+    log_normaliser: float
+    normaliser_error: float
+
+
+class Inputs:
+    """This is the inputs' distribution, with its normal space.
+
+    If the density runs a black box it is `costly`, and may have `budget` calls. `counted` then gives each of its
+    evaluators the run's count, cap and log. Otherwise all that comes from the sampler goes through `keep`, which may
+    put a saved thing in its place.
     """
 
     def __init__(
@@ -115,19 +133,20 @@ class Inputs:
         density: Density,
         seed: int,
         budget: int,
-        counted: Callable[[Any], Any] | None = None,
-        recentre: bool = True,
+        counted: Callable[[Any], Any] = _same,
+        keep: Callable[[Any], Any] = _same,
     ) -> None:
         self.density, self.dimension, self.costly = density, density.layout.size, density.black_box
-        self._counted = counted if counted and self.costly else lambda evaluator: evaluator
+        self._counted, self._keep = counted if self.costly else _same, _same if self.costly else keep
         self.evaluator: BoundEvaluator = self._counted(BoundEvaluator.of(density.bind()))
         self._chain: Any = None
         self.space: Space
+        self.atlas: Atlas  # The charts with which the chain samples dependent inputs.
         self.light_modes: list[LightMode] = []
         self.log_normaliser, self.normaliser_error = 0.0, np.inf
         self.groups, unlinked = _group_coordinates(density), _unlinked_coordinates(density)
         if self.costly or not (unlinked.all() and self._map_independent(np.random.default_rng([seed, 0]))):
-            self._map_dependent(seed, budget, unlinked, recentre)
+            self._map_dependent(seed, budget, unlinked)
         centre = self.space.positions(np.zeros((1, self.dimension)))[0]
         unit = self.space.widths(centre)[0]
         exploration = default_exploration(centre[0], unit)
@@ -136,11 +155,6 @@ class Inputs:
     @property
     def independent(self) -> bool:
         return self._chain is None
-
-    @property
-    def atlas(self) -> Atlas:
-        """The charts with which the chain samples dependent inputs."""
-        return self._chain.plan.atlas
 
     @property
     def calls(self) -> int:
@@ -157,7 +171,7 @@ class Inputs:
         return (self._chain.calls - self._chain.tuning_calls) / self._chain.draws if self.costly else 0.0
 
     def log_density(self, positions: Matrix) -> Vector:
-        """Not normalised."""
+        """The log density of each position, not normalised."""
         return self.evaluator(positions)
 
     def at(self, points: Matrix) -> tuple[Matrix, Vector]:
@@ -186,7 +200,7 @@ class Inputs:
         self.normaliser_error = float(log_ratios.std() / np.sqrt(len(points)))
         return True
 
-    def _map_dependent(self, seed: int, budget: int, unlinked: NDArray[np.bool_], recentre: bool) -> None:
+    def _map_dependent(self, seed: int, budget: int, unlinked: NDArray[np.bool_]) -> None:
         """Sample with the ordinary chain. Its draws give the map, and a bridge to its charts the normaliser."""
         setup, point = Setup(self.density, Settings()), self.density.initial_point
         self._chain = chain = setup.new_chain(point, seed, int(0.7 * budget) if self.costly else None)
@@ -201,28 +215,36 @@ class Inputs:
                 f"Sampling the inputs gave only {len(np.unique(draws, axis=0))} distinct draws. "
                 "Raise `max_calls`, or check the model with `pm.sample` first."
             )
-        if unlinked.any() and not self.costly:
-            unlinked = unlinked & independent_coordinates(self.log_density, draws)
-        # If all seem independent, slicing them has already been tried.
-        sliced = unlinked & (not (self.costly or unlinked.all()))
-        self.space = marginal = fit_normal_space(self.log_density, draws, sliced)
-        if recentre and not self.costly and 0 < 2 * self.groups.size * self.density.call_cost < _LONGEST_MAP:
-            self.space = better_space(marginal, self.log_density, draws, self.groups)
-        assert isinstance(chain.warmup, Warmup)
+        self.space = self._space_for(self._keep(draws), unlinked)
+        plan = chain.plan
+        assert isinstance(chain.warmup, Warmup) and plan is not None
         calls = (budget - self.calls) // 2 if self.costly else chain.effort.search_calls
         with problem.explaining_errors():
-            self.light_modes = find_light_modes(
+            light = find_light_modes(
                 problem, chain.warmup, self.space, calls, np.random.default_rng([seed, 2])
             )
 
-        atlas = self.atlas
         count = min(budget - self.calls, 2000) if self.costly else 3 * wanted
-        sample = importance_sample(self.log_density, atlas, count, new_stream(seed, _NORMALISER_STREAM))
-        at_states = logps - mixture_at(atlas, draws)[0]
+        sample = importance_sample(self.log_density, plan.atlas, count, new_stream(seed, _NORMALISER_STREAM))
+        at_states = logps - mixture_at(plan.atlas, draws)[0]
         measured = estimate_mass(at_states[None], sample.weights.logs)
         sound = measured.consistent and measured.support > _LEAST_SUPPORT
-        self.log_normaliser = float(np.nan_to_num(measured.log_mass, nan=np.median(at_states)))
-        self.normaliser_error = measured.error if sound else max(min(measured.error, 10.0), 1.0)
+        log_mass = float(np.nan_to_num(measured.log_mass, nan=np.median(at_states)))
+        error = measured.error if sound else max(min(measured.error, 10.0), 1.0)
+
+        found = _Charted(plan.charts, plan.weights, plan.modes, plan.proposal_scales, light, log_mass, error)
+        self._charted = found = self._keep(found)
+        self.atlas, self.light_modes = pack(found.charts, found.weights, found.modes), found.light_modes
+        self.log_normaliser, self.normaliser_error = found.log_normaliser, found.normaliser_error
+
+    def _space_for(self, draws: Matrix, unlinked: NDArray[np.bool_]) -> Space:
+        if unlinked.any() and not self.costly:
+            unlinked = unlinked & independent_coordinates(self.log_density, draws)
+        # If all seem independent, slicing them has already been tried.
+        space = fit_normal_space(self.log_density, draws, unlinked & (not (self.costly or unlinked.all())))
+        if not self.costly and 0 < 2 * self.groups.size * self.density.call_cost < _LONGEST_MAP:
+            return better_space(space, self.log_density, draws, self.groups)
+        return space
 
     def _chain_draws(self, count: int, calls: int) -> tuple[Matrix, Vector]:
         chain, problem = self._chain, self._chain_problem
@@ -237,7 +259,7 @@ class Inputs:
     def draws(self, count: int, rng: np.random.Generator, calls: int) -> Matrix:
         """Fresh draws: fewer than `count` only if the density is costly and `calls` run out."""
         if not self.independent:
-            return self._chain_draws(count, calls)[0]
+            return self._keep(self._chain_draws(count, calls)[0])
         parts, excesses, missing = [], [], count
         while missing > 0:
             points = rng.standard_normal((min(missing, _BATCH), self.dimension))
@@ -252,6 +274,7 @@ class Inputs:
     def plan_near(self, positions: Matrix) -> Plan:
         """Moves that are each reversible for the inputs' distribution, with proposal scales to suit these positions."""
         beta = _EXPLORATION_SHARE
+        plan: Plan | _Charted
         if self.independent:
             # Beyond a score s, a normal tail is about 1/s wide.
             tightening = np.maximum(1.0, np.abs(self.space.scores(positions)) / 1.5)
@@ -263,7 +286,7 @@ class Inputs:
                 Chart(self.problem.centre, widths, usual_degrees_of_freedom(self.dimension)), np.zeros(0)
             )
         else:
-            plan = self._chain.plan
+            plan = self._charted
         transport = 0.1 * (plan.modes.max() > 0)
         shares = shares_of(explore=beta, transport=transport, sweep=1 - beta - transport)
         # Each chart comes twice, with long and short proposal scales, since an input's tail is tighter than its bulk.

@@ -137,11 +137,7 @@ class CallLog:
 
     def batches(self) -> Iterator[Batch]:
         for name in map(_file_name, range(self._section.files)):
-            with reporting_damage(self._checkpoint.folder, name):
-                if (sections := self._checkpoint.read(name)) is None:
-                    raise FileNotFoundError(f"{name} is missing")
-                batches = from_tree(list[Batch], sections["batches"])
-            yield from batches
+            yield from self._checkpoint.read_part(name, "batches", list[Batch])
         yield from self._section.batches
 
     def calls(self, *, simulations: bool = False) -> Iterator[Call]:

@@ -19,7 +19,7 @@ from typing import Any, Self
 import filelock
 
 from pymc_intrepid.storage import files, format1
-from pymc_intrepid.storage.encoding import as_tree, decode, encode
+from pymc_intrepid.storage.encoding import as_tree, decode, encode, from_tree
 from pymc_intrepid.storage.identity import Identity, differences
 
 FORMAT = 2
@@ -129,6 +129,13 @@ class Checkpoint:
 
     def read(self, name: str = FILE_NAME) -> Sections | None:
         return None if self.folder is None else read_sections(self.folder, self.kind, self.identity, name)
+
+    def read_part(self, name: str, section: str, hint: Any) -> Any:
+        """A section of a file that the run refers to, and so must exist, as a value of this type."""
+        with reporting_damage(self.folder, name):
+            if (sections := self.read(name)) is None:
+                raise FileNotFoundError(f"{name} is missing")
+            return from_tree(hint, sections[section])
 
     def save(self, sections: Mapping[str, Any], name: str = FILE_NAME) -> None:
         """Whatever stops this, the folder holds either these sections or the ones saved before."""
