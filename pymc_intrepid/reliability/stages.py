@@ -39,7 +39,8 @@ def estimate_in_stages(
     second = SecondStage(schedule, first, max(reserve, system.left // 30 * cheap), cheap=cheap)
     short = kept > 0 and first.relative_error > target and system.left < kept + reserve
     estimate = second.run() if cheap or (second.aimed and (short or _in_doubt(schedule, first))) else first
-    if estimate.warnings:
+    # A second stage has covered what heavy weights only hint at, so then it takes a sign of something missed.
+    if any(not second.aimed or warning in ("unreached", "levels") for warning in estimate.warnings):
         return replace(estimate, relative_error=_with_what_was_missed(schedule, estimate))
     return estimate
 
