@@ -25,7 +25,7 @@ _CONSTANT: Feature = (ABSENT, ABSENT)
 
 
 def bent_charts(states: Matrix, count: float) -> Iterator[Chart]:
-    """Candidates, from states that are worth `count` independent ones."""
+    """Give candidates for a bent chart, from states that are worth `count` independent ones."""
     states = states[:: 1 + len(states) // (_MOST_STATES + 1)]
     count, dimension = min(count, len(states)), states.shape[1]
     if dimension > LARGEST_BENT or count < 40:
@@ -174,7 +174,7 @@ def _column(columns: Matrix, feature: Feature) -> Vector:
 def _fit_coordinate(
     index: int, values: Vector, features: list[Feature], design: Matrix, gentle: int, count: float
 ) -> list[Term]:
-    """Only the first `gentle` features, which grow no faster than linearly, may enter the log scale."""
+    """Fit one coordinate's terms. Only the first `gentle` features, which grow linearly at most, enter its scale."""
     residuals, terms = values, []
     if len(features) > 1:
         spread, scales, log_slopes = np.ones(values.size), [0], np.zeros(1)

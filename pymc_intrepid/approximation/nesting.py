@@ -33,7 +33,7 @@ def choose_hubs(variables: Integers) -> Integers:
 
 @dataclass(frozen=True, eq=False)
 class _Nesting:
-    """The outer part of a chart, on many rows at once: position = centre + scale * nest(inner point)."""
+    """This is a chart's outer part, on many rows at once: position = centre + scale * nest(inner point)."""
 
     centre: Vector
     scale: Vector
@@ -76,7 +76,7 @@ def nested_charts(
     gradients_at: Callable[[Matrix], Matrix],
     rng: np.random.Generator,
 ) -> list[Chart]:
-    """Candidates. They take a few more gradients for each large variable, at and about some of the states."""
+    """Give candidates for a hierarchy's chart. They take a few more gradients for each large variable."""
     hubs, spread = choose_hubs(variables), states.std(axis=0)
     if not hubs.size or len(states) < 2 * hubs.size + 16 or not (spread > 0).all():
         return []
@@ -145,7 +145,7 @@ def nested_charts(
 
 
 def _log_scales(features: Matrix, precisions: Matrix) -> Matrix:
-    """By feature and member. Each member's slopes are shrunk towards the group's, as James and Stein would."""
+    """Regress each member's log scale on the features. Its slopes are shrunk towards the group's (James and Stein)."""
     sizes = np.abs(np.nan_to_num(precisions, nan=1.0)) + 1e-3
     targets = -0.5 * np.log(sizes)
     inverse = np.linalg.inv(features.T @ features + 1e-6 * np.eye(features.shape[1]))

@@ -23,11 +23,11 @@ def takes_batches(binding: Binding) -> bool:
 
 
 class _SetAside(BaseException):
-    """Not an Exception, which something on the way might handle."""
+    """This sets an evaluation aside. It is not an Exception, which something on the way might handle."""
 
 
 class Batcher:
-    """The binding works only for as long as this lives."""
+    """A batcher runs evaluations side by side. The binding works only for as long as it lives."""
 
     def __init__(self, binding: Binding) -> None:
         self._results: list[Results] | None = None  # Of the evaluation under way, in the order of asking.

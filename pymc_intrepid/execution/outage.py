@@ -27,7 +27,7 @@ class OutageWatch:
         self.answered: Question | None = None
 
     def see(self, calls: Sequence[Call], stream: Any = None) -> int:
-        """Each chain's calls are a stream of their own."""
+        """Note these calls, and check a long streak of failures. Each chain's calls are a stream of their own."""
         streak, spent = self._streaks.setdefault(stream, []), 0
         for call in calls:
             if call.function == DETERMINISTICS:

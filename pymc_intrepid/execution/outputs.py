@@ -37,7 +37,7 @@ LOG_LIKELIHOOD = ":log_likelihood:"
 
 
 class CostlyGraphs:
-    """Named graphs of a position that run black boxes."""
+    """These are named graphs of a position that run black boxes."""
 
     def __init__(self, model: Any, layout: Layout, graphs: dict[str, Any], box_names: BoxNames) -> None:
         self.inputs, self.layout = model.value_vars, layout
@@ -50,7 +50,9 @@ class CostlyGraphs:
 
 
 class Outputs:
-    """Making one calls no black box. Positions are those of `density`, if that has summed variables out.
+    """These are the variables of a result, as functions of a position. Making them calls no black box.
+
+    Positions are those of `density`, if that has summed variables out.
 
     `log_likelihood` names observed variables. `recorded` names the costly outputs that a run's draws already have, if
     it has any. Those that were asked for since are `late`, and must come from the log.
@@ -124,7 +126,7 @@ class UnknownRunError(Exception):
 
 
 class Recorder:
-    """Takes costly outputs from the simulations that a draw has already paid for.
+    """A recorder takes costly outputs from the simulations that a draw has already paid for.
 
     Where it cannot, it runs the black box, or raises `UnknownRunError` unless it `may_run`.
     """
@@ -145,7 +147,7 @@ class Recorder:
             )
 
     def know(self, simulations: Iterable[Simulation]) -> None:
-        """In place of all that it has heard."""
+        """Put these simulations in place of all that it has heard."""
         self._heard = list(simulations)
 
     def hear(self, box: BlackBox, inputs: tuple[Any, ...], results: Results) -> None:

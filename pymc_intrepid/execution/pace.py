@@ -33,7 +33,7 @@ class Pace:
         return time.monotonic() - self._began
 
     def turn(self, expected_calls: float) -> Turn:
-        """For work that will take about so many calls in all."""
+        """Give the turn for work that will take about so many calls in all."""
         seconds = min(max(_MOST_SHARE * self.seconds, _LEAST_SECONDS), _MOST_SECONDS)
         return Turn(seconds, int(max(_MOST_SHARE * expected_calls, self._least_calls, 1)))
 

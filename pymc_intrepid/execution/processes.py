@@ -45,7 +45,7 @@ def fresh_context() -> Any:
 
 
 class Pool(ProcessPoolExecutor):
-    """Its processes leave Ctrl-C to the caller, and do not outlive it if it is killed."""
+    """This pool's processes leave Ctrl-C to the caller, and do not outlive it if it is killed."""
 
     def __init__(self, cores: int, context: Any) -> None:
         super().__init__(cores, context, _begin_worker, (os.getpid(),))

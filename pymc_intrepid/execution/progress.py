@@ -10,6 +10,8 @@ _REFRESH_SECONDS = 0.2
 
 
 class Bar:
+    """This is a run's progress bar, which does nothing unless it is `shown`."""
+
     def __init__(self, shown: bool, calls: int = 0) -> None:
         self._progress = Progress(
             TextColumn("{task.description}"),
@@ -43,7 +45,7 @@ class Bar:
         return self._shown and time.monotonic() > self._refreshed + _REFRESH_SECONDS
 
     def show(self, stage: str, calls: int, expected_calls: int | None, estimate: str | None) -> None:
-        """With None for the estimate, the last one stays."""
+        """Update the bar. With None for the estimate, the last one stays."""
         fields = {} if estimate is None else {"estimate": estimate and f"; {estimate}"}
         self._progress.update(self._task, description=stage, completed=calls, total=expected_calls, **fields)  # type: ignore[arg-type]
         if self.due or (self._shown and stage == "Done"):

@@ -36,7 +36,7 @@ class Abandoned(BaseException):
 
 
 class Outcome(NamedTuple):
-    """A finished task's result, and what it adds to its evaluator's counts."""
+    """An outcome is a finished task's result, and what it adds to its evaluator's counts."""
 
     result: Any
     counts: Any
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
 
 @dataclass(eq=False)
 class Task:
-    """The work `function(evaluator, item)`, with at most `allowance` calls, of which some are already `paid`."""
+    """A task is `function(evaluator, item)`, with at most `allowance` calls, of which some are already `paid`."""
 
     function: Callable[[Any, Any], Any]
     item: Any

@@ -45,7 +45,7 @@ _Done = queue.SimpleQueue[Future[Any] | None]  # None only wakes the thread that
 
 @dataclass(eq=False)
 class _Inbox:
-    """Each thread of the caller gets the results of its own tasks."""
+    """An inbox holds the results of the tasks of one of the caller's threads."""
 
     done: _Done = field(default_factory=queue.SimpleQueue)
     results: dict[Any, bytes] = field(default_factory=dict)
@@ -54,6 +54,8 @@ class _Inbox:
 
 @dataclass(frozen=True)
 class _Task:
+    """This is a pickled function with its arguments, and where its result goes."""
+
     inbox: _Inbox
     label: Any
     work: bytes  # Bytes, so that Dask neither looks inside nor hands over read-only arrays.
@@ -108,7 +110,7 @@ def _next_of(done: _Done) -> Future[Any] | None:
 
 
 def run_has_ended() -> bool:
-    """For a task: whether its result is no longer wanted. Only one on a thread of the caller's can know."""
+    """Tell a task whether its result is no longer wanted. Only one on a thread of the caller's can know."""
     return _CURRENT.token not in _OWN and _CURRENT.token not in _RECEIVED
 
 
@@ -140,7 +142,7 @@ def _as_executor(executor: Any) -> Executor | None:
 
 
 class Workers:
-    """With no `executor`, more than one of `cores` means a pool of processes, and one means this process."""
+    """Workers run tasks on the `executor`, or else in a pool of `cores` processes, or with one core in this one."""
 
     def __init__(self, context: Any, executor: Any = None, cores: int = 1, mp_ctx: Any = None) -> None:
         self._context, self._executor, self._cores = context, _as_executor(executor), cores

@@ -26,7 +26,7 @@ _MOST_ITERATIONS, _TOLERANCE = 300, 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Overlap:
-    """An importance sample's safe `margins`, and its `rates`: expected draws for each unit of probability.
+    """These are an importance sample's safe `margins`, and its `rates`: expected draws per unit of probability.
 
     The rates are at the draws of each level in turn, and then at its own.
     """

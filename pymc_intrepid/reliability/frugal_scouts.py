@@ -27,7 +27,7 @@ Scout = Generator[Matrix, Vector, None]
 
 @dataclass(eq=False)
 class Region:
-    """What a scout has learnt so far of a way to fail: its likeliest point, and planes that it lies beyond."""
+    """A region is what a scout has learnt of a way to fail: its likeliest point, and planes that it lies beyond."""
 
     anchor: Vector
     normals: Matrix

@@ -79,7 +79,7 @@ def _coordinates_of(density: Density, variables: set[Any]) -> NDArray[np.bool_]:
 
 
 def _unlinked_coordinates(density: Density) -> NDArray[np.bool_]:
-    """Those of variables with no parent, child or potential. A link may act only far out, where no draw shows it."""
+    """Mark the variables with no parent, child or potential. A link may act only far out, where no draw shows it."""
     parents = _free_parents(density.model)
     return ~_coordinates_of(density, set(parents).union(*parents.values()))
 

@@ -31,7 +31,7 @@ _MOST_STALLS = 3
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Equally weighted draws given that the margin is within a level, and that level's probability."""
+    """A population is equally weighted draws given that the margin is within a level, with its probability."""
 
     positions: Matrix
     margins: Vector
@@ -59,7 +59,7 @@ class Population:
 
     @property
     def relative_error(self) -> float:
-        """From the spread of the families' parts, which takes in all correlation within and between levels."""
+        """The error comes from the spread between families, which takes in all correlation, between levels too."""
         count = self.family_count
         parts = np.bincount(self.families, minlength=count) / len(self)
         return float(np.sqrt(parts.var(ddof=1) * count))
@@ -67,7 +67,7 @@ class Population:
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """A population, and the moves that filled it; the first level is the inputs themselves and has none."""
+    """A level is a population and the moves that filled it. The first is the inputs themselves, and has none."""
 
     population: Population
     plan: Plan | None = None

@@ -20,7 +20,7 @@ _MOST_SCOUTS = 768
 
 @dataclass(frozen=True, eq=False)
 class LightMode:
-    """In normal space the mode is about `centre` + (standard normal points) @ `axes`."""
+    """This is a mode of the inputs. In normal space it is about `centre` + (standard normal points) @ `axes`."""
 
     log_weight: float
     centre: Vector
@@ -30,7 +30,7 @@ class LightMode:
 def find_light_modes(
     problem: Problem, warmup: Warmup, space: Space, calls: int, rng: np.random.Generator
 ) -> list[LightMode]:
-    """The heaviest first. The chain's own search has dropped the lightest, so this sends another round."""
+    """List the light modes, the heaviest first. The chain's search has dropped some, so this sends another round."""
     known, problem = warmup.search, warmup.usable(problem)
     if known.combinatorial:
         return []

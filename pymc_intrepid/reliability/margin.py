@@ -63,6 +63,6 @@ class MarginSource:
     function = MARGIN
 
     def evaluator(self, seed: int = 0) -> BoundEvaluator:
-        """It gives the margin by itself, with no prior added to round it."""
+        """Make an evaluator of the margin by itself, with no prior added to round it."""
         binding = self.density.bind()
         return BoundEvaluator(binding.target._replace(prior=address_of(_no_prior), highest=np.inf), binding)

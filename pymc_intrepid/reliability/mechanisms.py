@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial.distance import cdist
 
 from pymc_intrepid.analysis.grouping import group_draws
@@ -33,7 +34,7 @@ _SAME_PEAK = 0.5
 
 
 class _FailureTarget(ModeTarget):
-    """The inputs' log density where the margin fails, and -inf elsewhere."""
+    """This target is the inputs' log density where the margin fails, and -inf elsewhere."""
 
     def __init__(self, system: System) -> None:
         super().__init__(system.inputs.evaluator)
@@ -53,7 +54,7 @@ class _FailureTarget(ModeTarget):
 
 @dataclass(frozen=True, eq=False)
 class Mechanisms:
-    """Equally weighted draws given failure, and a row for each of their modes, the heaviest first."""
+    """These are equally weighted draws given failure, and a row for each of their modes, the heaviest first."""
 
     positions: Matrix
     margins: Vector
@@ -90,25 +91,26 @@ def _ridge_between(system: System, ends: Matrix, level: float) -> bool:
 
 
 def _joined_anchors(system: System, anchors: Matrix) -> tuple[Integers, bool]:
-    """Each design point's mode, and whether the calls sufficed to try every likely ridge."""
-    modes, distances = np.arange(len(anchors)), cdist(anchors, anchors)
+    """Give each design point's mode, and say whether the calls sufficed to try every likely ridge."""
+    rows, distances = range(len(anchors)), cdist(anchors, anchors)
     neighbours = np.argsort(distances, axis=1)[:, 1 : 1 + _NEIGHBOURS]
-    pairs = {(min(first, second), max(first, second)) for first in modes for second in neighbours[first]}
-    try:
+    pairs = {(min(first, second), max(first, second)) for first in rows for second in neighbours[first]}
+    modes, checked = DisjointSet(rows), False
+    with suppress(OutOfCallsError):
         heights = system.at(anchors, np.inf)[0] if pairs else np.zeros(1)
         for pair in map(list, sorted(pairs, key=lambda pair: (distances[pair], pair))):
-            first, second = modes[pair]
-            if first != second and _ridge_between(system, anchors[pair], heights[pair].min() - DEPTH):
-                modes[modes == second] = first
-    except OutOfCallsError:
-        return modes, False
-    return modes, True
+            if not modes.connected(*pair) and _ridge_between(
+                system, anchors[pair], heights[pair].min() - DEPTH
+            ):
+                modes.merge(*pair)
+        checked = True
+    return np.array([modes[row] for row in rows]), checked
 
 
 def _labelled(
     system: System, failures: Failures, design: DesignPoints, calls: int, rng: np.random.Generator
 ) -> tuple[Integers, bool]:
-    """By the design points, which are the modes' peaks, if these explain the failures; or else by the draws."""
+    """Sort the failures into modes: by the design points if these explain them, and else by the draws."""
     points, masses, anchors = failures.points, failures.masses, design.points[design.relevant]
     cells = np.zeros(len(points), np.int64)
     if len(anchors):
@@ -158,7 +160,7 @@ def _heights(system: System, points: Matrix) -> Vector:
 def _most_likely(
     system: System, failures: Failures, inside: NDArray[np.bool_], design: DesignPoints, calls: int
 ) -> Matrix:
-    """For each mode, the likeliest of its failures, its design points, and the edge on the way to its mean."""
+    """Find for each mode the likeliest of its failures, its design points, and the edge on the way to its mean."""
     points, weights = failures.points, inside * failures.masses
     best = points[np.where(inside, _heights(system, points), -np.inf).argmax(axis=1)]
     design.scout_from(system, best, calls, misses=len(best))

@@ -15,7 +15,7 @@ from pymc_intrepid.reliability.normal_space import LogDensity, NormalSpace, fit_
 
 @dataclass(frozen=True, eq=False)
 class Conditionals:
-    """The means and widths of the coordinates in `groups` given the others, by differences about `starts`."""
+    """This gives the means and widths of the `groups` given the other coordinates, by differences about `starts`."""
 
     log_density: LogDensity
     groups: Integers

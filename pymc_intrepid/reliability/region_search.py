@@ -25,7 +25,7 @@ _CLEARANCE = 1.0  # A probe stays this far from known regions, whose failures wo
 
 
 class RegionSearch:
-    """The search knows the real `margins` at these `points`, and `call` gives more.
+    """This is the search within one mode. It knows the real `margins` at these `points`, and `call` gives more.
 
     `expects` says at which points the emulator predicts failure, and `log_probability` is the figure so far.
     """
@@ -89,7 +89,7 @@ class RegionSearch:
         return margins
 
     def _probes(self, pairs: int) -> Matrix:
-        """Both ends of the axes of random frames. At a radius of r√d, a frame meets every half-space within r."""
+        """Probes are both ends of random frames' axes. At a radius of r√d, a frame meets every half-space within r."""
         dimension = self.points.shape[1]
         frames = np.linalg.qr(self._rng.standard_normal((1 + pairs // dimension, dimension, dimension)))[0]
         reach = np.clip(0.5 - ndtri(min(np.exp(self._log_probability), 0.5)), _LEAST_REACH, _MOST_REACH)
@@ -108,7 +108,7 @@ class RegionSearch:
         return np.clip(points, -FURTHEST_SCORE, FURTHEST_SCORE)
 
     def _nearest(self, anchors: Matrix) -> list[int]:
-        """For a few of these in unlike directions, the nearest real failure beyond the tangent plane."""
+        """For a few of these in unlike directions, find the nearest real failure beyond the tangent plane."""
         anchors = anchors[distinct_directions(anchors, _SAME_DIRECTION)][:_MOST_AT_ONCE]
         beyond = self._starts[:, None] & (distances_to_planes(self.points, anchors) < SLACK)
         gaps = np.where(beyond, np.linalg.norm(self.points[:, None] - anchors, axis=2), np.inf)

@@ -43,7 +43,7 @@ class FailureRun:
 
 
 class _WithFormat1(Answers):
-    """Format 1 saved the margin's values under digests of their positions. Each joins the log when it is asked for."""
+    """These answers include format 1's values, known by their positions' digests. Each joins the log when asked for."""
 
     def __init__(self, calls: list[Call], values: dict[int, float], log: call_log.CallLog) -> None:
         super().__init__(calls)

@@ -102,7 +102,7 @@ class Failures:
         return max(self.size / self.effective_count - 1, 0.0) if len(self) else np.inf
 
     def beyond(self, proposal: Distribution, log_weight: float) -> "Failures":
-        """Those that would have a larger weight than this, had the proposal drawn them.
+        """Pick those that would have a larger weight than this, had the proposal drawn them.
 
         An importance sample cannot show the weights that it never met, but failures that were found otherwise can.
         """
@@ -205,7 +205,7 @@ class Pool:
 
     @property
     def relative_variance(self) -> float:
-        """That of its estimate. Each sample has a fixed size, so only the spread within each counts."""
+        """The estimate's relative variance. Each sample has a fixed size, so only the spread within each counts."""
         masses, parts = self.failures.masses, [sample.failures for sample in self.samples]
         totals = np.bincount(np.repeat(np.arange(len(parts)), list(map(len, parts))), masses, len(parts))
         return max(float(masses @ masses - (totals**2 / [x.size for x in parts]).sum()), 0.0)

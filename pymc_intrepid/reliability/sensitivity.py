@@ -47,7 +47,7 @@ def _inputs(density: Density, ends: xr.Dataset) -> tuple[list[str], Vector]:
 
 
 def sensitivity_table(density: Density, space: Space, failures: Failures, ends: xr.Dataset) -> pd.DataFrame:
-    """`ends` has the model's variables at two positions, the second higher in every coordinate."""
+    """Tabulate the sensitivities. `ends` has the variables at two positions, the second higher in each coordinate."""
     names, signs = _inputs(density, ends)
     scores = signs * space.scores(space.positions(failures.points)[0])
     shift, shift_error = _mean(scores, failures)

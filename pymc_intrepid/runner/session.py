@@ -96,14 +96,14 @@ class Session:
         return max(self.calls, self.run.overhead + sum(map(self._expected_calls, self.traces)))
 
     def turn(self, trace: ChainTrace | None = None) -> Turn:
-        """Of a chain, or else of a task of the warm-up."""
+        """Give the next turn of a chain, or else of a task of the warm-up."""
         turn = self._pace.turn(
             self._expected_total() / len(self.traces) if trace is None else self._expected_calls(trace)
         )
         return turn if self.job.saved else replace(turn, calls=NO_LIMIT)
 
     def record(self, calls: Sequence[Call], stream: int | None = None) -> None:
-        """Raises if they show an outage."""
+        """Log these calls, and raise if they show an outage."""
         self.log.add(calls)
         if self.job.logged or self.job.setup.density.black_box:
             self.charge(self.outages.see(calls, stream))
@@ -125,7 +125,7 @@ class Session:
         self.charge(self.outages.settle())
 
     def try_the_simulator(self) -> None:
-        """Raises if it is down. Unlike `rule_out_an_outage`, its cost does not depend on the order of the answers."""
+        """Raise if the simulator is down. Unlike `rule_out_an_outage`, this costs the same in any order of answers."""
         if self.calls < (self.run.max_calls or math.inf):
             self.charge(self.outages.check(None))
 

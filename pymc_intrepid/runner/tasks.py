@@ -38,7 +38,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Goal:
-    """What is left for one chain to do."""
+    """A goal is what is left for one chain to do."""
 
     run: SamplingRun
     allowance: int  # The chain's calls in all.
@@ -47,6 +47,8 @@ class Goal:
 
 
 class TurnResult(NamedTuple):
+    """This is what a chain's turn gives back."""
+
     chain: Chain
     draws: Draws
     calls: list[Call]  # For the log.

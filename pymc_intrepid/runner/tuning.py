@@ -61,7 +61,7 @@ def _forgive_an_outage_from_the_start(session: Session) -> None:
 
 
 def warm_up(session: Session) -> None:
-    """Any chain that is still untuned after this is ready to make its own warm-up on a worker."""
+    """Make the warm-ups that belong in this process. A chain that is still untuned makes its own on a worker."""
     if not session.untuned:
         return
     density = session.job.setup.density

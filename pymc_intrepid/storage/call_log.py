@@ -22,7 +22,7 @@ _MOST_BYTES, _MOST_BATCHES = 2**22, 500
 
 @dataclass(frozen=True, eq=False)
 class SimulationTable:
-    """Runs of one black box with like shapes. An array has a row for each run, or one row if all are equal."""
+    """This holds one black box's runs of like shapes. An array has a row for each, or one row if all are equal."""
 
     name: str
     rows: Integers  # Of the batch: the call that each run was part of.
@@ -32,7 +32,7 @@ class SimulationTable:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Calls in the order in which they came in."""
+    """A batch holds calls as columns, in the order in which they came in."""
 
     functions: dict[str, Integers]  # The rows that are calls of each.
     positions: Matrix
