@@ -4,6 +4,7 @@ A projection keeps a gap in sight however many other dimensions there are. Cuts 
 are joined again wherever the density shows no valley.
 """
 
+import warnings
 from collections import deque
 from dataclasses import dataclass
 from typing import Protocol
@@ -11,13 +12,13 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_intrepid.approximation.fitting import principal_axes
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 
 MOST_PIECES = 256
 _FEWEST_ON_A_SIDE = 3
 _MOST_VALUES = 8000
 _COMPONENTS = 4
-_PURSUITS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +162,7 @@ def _directions(points: Matrix, rng: np.random.Generator) -> Matrix:
     scale = points.std(axis=0)
     scale[scale == 0] = 1.0
     standard = (points - points.mean(axis=0)) / scale
-    axes = _leading_axes(standard, rng)
+    axes = principal_axes(standard, min(_COMPONENTS, standard.shape[1]))[0]
     # A direction that is fitted to make a gap makes one in any points, so half of them are left out.
     fitted = np.arange(len(points)) * 16 // len(points) % 2 == 0
     if np.count_nonzero(fitted) > 4 * points.shape[1] + 20:
@@ -169,36 +170,37 @@ def _directions(points: Matrix, rng: np.random.Generator) -> Matrix:
     return axes / scale
 
 
-def _leading_axes(standard: Matrix, rng: np.random.Generator) -> Matrix:
-    basis = rng.standard_normal((standard.shape[1], min(_COMPONENTS, *standard.shape)))
-    for _ in range(12):
-        basis = np.linalg.qr(standard.T @ (standard @ basis))[0]
-    return basis.T
+def whitened(points: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """The points with unit covariance, the map to them from centred points, and its inverse."""
+    scale = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
+    standard = (points - points.mean(axis=0)) / scale
+    variances, vectors = np.linalg.eigh(standard.T @ standard / len(points))
+    roots = np.sqrt(np.maximum(variances, 1e-12))
+    return standard @ vectors / roots, vectors / roots / scale[:, None], (vectors * roots).T * scale
 
 
-def _pursue(standard: Matrix, axes: Matrix, rng: np.random.Generator) -> Matrix:
+def _pursue(points: Matrix, axes: Matrix, rng: np.random.Generator) -> Matrix:
     """Directions along which the points fall into two groups, whatever their spread along the others."""
-    centred = standard - standard.mean(axis=0)
-    count, dimension = centred.shape
-    variances, vectors = np.linalg.eigh(centred.T @ centred / count)
-    whitening = vectors / np.sqrt(np.maximum(variances, 1e-12))
-    white = centred @ whitening
-    square_radii = np.square(white).sum(axis=1)
-    # Groups of equal weight show as a low kurtosis, and groups of unequal weight as skewness.
-    flattest = np.linalg.eigh((white.T * square_radii) @ white)[1][:, :2]
+    white, whitening, colouring = whitened(points)
+    square_radii, rounds = np.square(white).sum(axis=1), 4 + min(points.shape[1], 12)
+    # Groups of unequal weight show as skewness, and groups of equal weight as a flat independent component.
     skewed = np.column_stack([white.T @ square_radii, white[np.argsort(-square_radii)[:3]].T])
-    flat = np.hstack([flattest, rng.standard_normal((dimension, min(_PURSUITS, dimension)))])
-    rounds = 4 + min(dimension, 12)
     for _ in range(rounds):
         skewed = _unit(white.T @ np.square(white @ skewed))
-        # Hyvärinen's fixed-point iteration (1999), with a contrast that far points cannot sway.
-        squashed = np.tanh(white @ (flat := _unit(flat)))
-        flat = white.T @ squashed - flat * (1 - np.square(squashed)).sum(axis=0)
-    directions = _distinct(_unit(np.hstack([white.T @ (centred @ axes.T), skewed, flattest, flat])))
+    directions = _unit(np.hstack([colouring @ axes.T, skewed, _flattest_components(white, rounds, rng)]))
     for _ in range(rounds):
         # In whitened points the difference of two groups' means is Fisher's discriminant.
-        directions = _distinct(_unit(white.T @ _upper_groups(white @ directions)))
-    return (whitening @ directions).T
+        directions = _unit(white.T @ _upper_groups(white @ _distinct(directions)))
+    return (whitening @ _distinct(directions)).T
+
+
+def _flattest_components(white: Matrix, rounds: int, rng: np.random.Generator) -> Matrix:
+    from sklearn.decomposition import fastica  # Slow to import.
+
+    # Most components are Gaussian, and those never converge.
+    with warnings.catch_warnings(action="ignore"):
+        _, axes, sources = fastica(white, whiten=False, max_iter=rounds, random_state=rng.integers(2**32))
+    return axes[np.argsort(-np.abs(sources).mean(axis=0))[:_COMPONENTS]].T
 
 
 def _upper_groups(projections: Matrix) -> NDArray[np.bool_]:

@@ -191,9 +191,7 @@ def _shortest_lines(
     shortest = lengths.min(axis=0)
     order = np.argsort(shortest, kind="stable")[: np.count_nonzero(shortest < np.inf)]
     firsts = np.sort(np.unique(basins.peaks[foreign[order]], return_index=True)[1])[:_PARTNERS]
-    # The nearest basin gets a second try, from another place.
-    chosen = order[np.union1d(firsts, np.arange(min(2, order.size)))]
-    return [(int(own[np.argmin(lengths[:, index])]), int(foreign[index])) for index in chosen]
+    return [(int(own[np.argmin(lengths[:, index])]), int(foreign[index])) for index in order[firsts]]
 
 
 def heaviest_first(labels: Integers) -> Integers:

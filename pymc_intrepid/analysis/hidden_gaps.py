@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_intrepid.analysis.cuts import whitened
 from pymc_intrepid.analysis.landmarks import LARGEST_COVERED_DIMENSION
 from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.approximation.valleys import heights_along, in_valley
@@ -23,15 +24,6 @@ _GRADIENTS, _STEP = 24, 1e-3
 # The mean square by which the whitened gradient departs from a Gaussian's. Any deep valley makes it far more.
 _UNLIKE_A_GAUSSIAN = 4.0
 _SEEDS, _FEWEST_OUTLIERS, _CLEAR_SPACING = 8, 5, 1.5
-
-
-def _whitened(points: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    """The points with unit covariance, the map to them from centred points, and its inverse."""
-    scale = points.std(axis=0) + 1e-300
-    standard = (points - points.mean(axis=0)) / scale
-    variances, vectors = np.linalg.eigh(standard.T @ standard / len(points))
-    roots = np.sqrt(np.maximum(variances, 1e-12))
-    return standard @ vectors / roots, vectors / roots / scale[:, None], (vectors * roots).T * scale
 
 
 class _Slice(ModeTarget):
@@ -74,7 +66,7 @@ class HiddenGaps:
             return points[:0]
         if len(self._dips(points, lines)) < 2:
             return points[:0]
-        dips, whitening = self._dips(points, _LINES_PER_DIMENSION * dimension), _whitened(points)[1]
+        dips, whitening = self._dips(points, _LINES_PER_DIMENSION * dimension), whitened(points)[1]
         if len(dips) <= dimension:
             return points[:0]
         normal = np.linalg.svd((dips - dips.mean(axis=0)) @ whitening, full_matrices=False)[2][-1]
@@ -92,7 +84,7 @@ class HiddenGaps:
 
     def outliers(self, points: Matrix) -> Integers | None:
         """Labels that set apart a few draws that lie far out together, and are too few to show their gap."""
-        if not self._affords(points, 0) or (labels := _outliers(_whitened(points)[0])) is None:
+        if not self._affords(points, 0) or (labels := _outliers(whitened(points)[0])) is None:
             return None
         # A heavy tail has such draws too, but their middle is no summit behind a valley.
         far = points[labels == 1]
@@ -103,7 +95,7 @@ class HiddenGaps:
         """The labels of modes that no plane parts, if a slice through the points has several."""
         if not self._affords(points, _GRADIENTS * (points.shape[1] + 1)):
             return None
-        white, _, colouring = _whitened(points)
+        white, _, colouring = whitened(points)
         if not 0 < len(axes := self._odd_axes(points, white, colouring)) <= LARGEST_COVERED_DIMENSION:
             return None
         labels = self.grouped(_Slice(self.target, points.mean(axis=0), axes @ colouring), white @ axes.T)

@@ -1,13 +1,12 @@
 """The points between which paths are tried, and the draws that each stands for."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from pymc_intrepid.analysis.cuts import MOST_PIECES
-from pymc_intrepid.analysis.paths import CLIMBING_ROUNDS, Paths
+from pymc_intrepid.analysis.cuts import MOST_PIECES, whitened
+from pymc_intrepid.analysis.paths import Paths
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 
 # Beyond this, near neighbours are too far apart for lines between them to follow a curved mode.
@@ -56,21 +55,16 @@ def place_landmarks(paths: Paths, positions: Matrix, *, thorough: bool) -> Landm
         return Landmarks(
             positions[:1], np.zeros(1), np.zeros((0, 2), int), np.zeros((len(positions), 1), int)
         )
-    candidates = int(np.clip(target.points_left // (6 * len(pieces)), 1, 1200))
+    candidates = int(np.clip(target.points_left // (18 * len(pieces)), 1, 16 if covered else 400))
     points, heights, edges = [], [], [np.zeros((0, 2), np.int64)]
     nearest, placed = np.empty((len(positions), 3 if covered else 1), np.int64), 0
     for members in pieces:
         draws = positions[members]
-        own, height = _summit(
-            paths,
-            draws,
-            min(candidates, 50) if covered else candidates,
-            hollow=paths.pieces.hollow[members[0]],
-        )
+        own, height = _summit(paths, draws, candidates, hollow=paths.pieces.hollow[members[0]])
         nearest[members] = placed
         count = min(total * members.size // len(positions), members.size // 3) if covered else 0
         if count > 1:
-            whitening = _whitening(draws, paths.scale)
+            whitening = whitened(draws)[1]
             white = (draws - own) @ whitening
             chosen = _spread_out(white, count, paths.rng)
             own, height = np.vstack([own, draws[chosen]]), np.append(height, target(draws[chosen]))
@@ -86,33 +80,19 @@ def place_landmarks(paths: Paths, positions: Matrix, *, thorough: bool) -> Landm
 
 
 def _summit(paths: Paths, draws: Matrix, count: int, *, hollow: bool) -> tuple[Matrix, Vector]:
-    """The highest of some draws and their mean. If the mean lies low, as in a curved mode, climb further."""
-    candidates = draws[:: -(-len(draws) // max(1, count // 3))]
-    solid = len(draws) > 1 and not hollow
-    if solid:
+    """The highest of some draws and their mean. The mean of a hollow piece may lie in another mode."""
+    candidates = draws[:: -(-len(draws) // count)]
+    if len(draws) > 1 and not hollow:
         candidates = np.vstack([draws.mean(axis=0), candidates])
     heights = paths.target(candidates)
-    if solid and np.argmax(heights) > 0 and count >= 60:
-        summit, height = paths.highest_among(candidates, heights, 2 * count // (3 * CLIMBING_ROUNDS))
-        return summit[None], np.array([height])
-    highest = [int(np.argmax(heights))]
+    highest = heights.argmax(keepdims=True)
     return candidates[highest], heights[highest]
 
 
-def _whitening(draws: Matrix, scale: Vector) -> Matrix:
-    variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov((draws / scale).T)))
-    return vectors / np.sqrt(np.maximum(variances, 1e-12)) / scale[:, None]
-
-
 def _spread_out(white: Matrix, count: int, rng: np.random.Generator) -> Integers:
-    """Distinct points, each drawn in proportion to its squared distance from the origin and the others."""
-    pool = rng.permutation(len(white))[:4000]
-    columns = np.ascontiguousarray(white[pool].T)
-    distances, chosen = np.square(columns).sum(axis=0), []
-    with suppress(IndexError):  # There are no more distinct points.
-        for share in rng.random(count):
-            totals = np.cumsum(distances)
-            index = np.searchsorted(totals, share * totals[-1], side="right")
-            chosen.append(pool[index])
-            distances = np.minimum(distances, np.square(columns - columns[:, index, None]).sum(axis=0))
-    return np.array(chosen, np.int64)
+    """Distinct points, each drawn in proportion to its squared distance from the others."""
+    from sklearn.cluster import kmeans_plusplus  # Slow to import.
+
+    pool = rng.permutation(np.unique(white, axis=0, return_index=True)[1])[:4000]
+    seeding = {"n_local_trials": 1, "random_state": rng.integers(2**32)}
+    return pool[kmeans_plusplus(white[pool], min(count, pool.size), **seeding)[1]]

@@ -12,8 +12,6 @@ from pymc_intrepid.base.periods import wrapped
 
 _MOST_BENDS = 7
 _TRIALS = 12
-_PASS_DRAWS = 48
-CLIMBING_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,28 +32,10 @@ class Paths:
         fractions = np.arange(1, probes + 1) / (probes + 1)
         return heights_along(self.target, starts, self.step(starts, ends), fractions).min(axis=0)
 
-    def detour(self, start: Vector, end: Vector, level: float, around: Matrix) -> bool:
+    def detour(
+        self, start: Vector, end: Vector, level: float, around: Matrix, bends: int = _MOST_BENDS
+    ) -> bool:
         """Whether a path above `level` was found. The draws `around` suggest where it might go."""
-        if self._bent(start, end, level, around, _MOST_BENDS):
-            return True
-        if len(around) < 4 * _PASS_DRAWS:
-            return False
-        # The draws halfway along mark the pass, though in high dimensions each lies far below it.
-        step = self.step(start, end)
-        halfway = np.abs(self.step(start + step / 2, around) @ (step / self.scale**2))
-        draws = around[np.argsort(halfway, kind="stable")[:_PASS_DRAWS]]
-        corner, height = self.highest_among(draws, self.target(draws), _PASS_DRAWS)
-        return height >= level and self._by_way_of(start, corner, end, level, around, _MOST_BENDS)
-
-    def highest_among(self, points: Matrix, heights: Vector, batch: int) -> tuple[Vector, float]:
-        """Climb by taking the middles of high points, which averages out all that they differ in."""
-        for _ in range(CLIMBING_ROUNDS):
-            best = np.argsort(-heights, kind="stable")[: max(4, batch // 2)]
-            middles = points[self.rng.choice(best, (2, batch))].mean(axis=0)
-            points, heights = np.vstack([points, middles]), np.append(heights, self.target(middles))
-        return points[np.argmax(heights)], float(heights.max())
-
-    def _bent(self, start: Vector, end: Vector, level: float, around: Matrix, bends: int) -> bool:
         if self.straight(start, end, level):
             return True
         if bends == 0:
@@ -63,14 +43,8 @@ class Paths:
         corner, step = self._draw_between(start, end, level, around), self.step(start, end)
         if corner is None:
             corner = self._sidestep(start + step / 2, step, level, around)
-        return corner is not None and self._by_way_of(start, corner, end, level, around, bends)
-
-    def _by_way_of(
-        self, start: Vector, corner: Vector, end: Vector, level: float, around: Matrix, bends: int
-    ) -> bool:
-        return all(
-            self._bent(first, second, level, around, bends - 1)
-            for first, second in ((start, corner), (corner, end))
+        return corner is not None and all(
+            self.detour(*ends, level, around, bends - 1) for ends in ((start, corner), (corner, end))
         )
 
     def _draw_between(self, start: Vector, end: Vector, level: float, around: Matrix) -> Vector | None:
@@ -101,15 +75,12 @@ class Paths:
         length = float(np.linalg.norm(step / self.scale))
         along = step / self.scale / length
         point, height, stride, stalls = middle, float(self.target(middle)), 0.3 * length, 0
-        outwards = self.step(around.mean(axis=0), middle)
-        heading = outwards
         for _ in range(20 + 4 * min(middle.size, 50)):
             if height > level + 1.5 or stalls > 5:
                 break
             first, second = self.rng.integers(len(around), size=(2, _TRIALS))
             directions = self.step(around[first], around[second]) / self.scale
             directions[-3:] = self.rng.standard_normal((3, middle.size))
-            directions[:2] = heading / self.scale, outwards / self.scale
             directions -= np.outer(directions @ along, along)
             directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
             moves = directions * self.scale * stride * np.exp(self.rng.normal(0, 0.7, (_TRIALS, 1)))
@@ -120,8 +91,6 @@ class Paths:
             gain = heights.max() - height if heights.size and heights.max() > -np.inf else 0.0
             if gain > 0:
                 point, height = trials[np.argmax(heights)], float(heights.max())
-            if heights.size == 2 * _TRIALS and np.isfinite(heights).all():
-                heading = (heights[:_TRIALS] - heights[_TRIALS:]) @ directions * self.scale
             stalls = 0 if gain > 0.03 * max(level - height, 1.0) else stalls + 1
             if gain <= 0 and height > -np.inf:
                 stride /= 3
