@@ -156,7 +156,7 @@ class IntrepidMetropolis(ArrayStepShared):
         tuned = not published
         scale = None if tuned else per_coordinate("scale", _scale, density.layout.size)
         settings = Settings(beta, transitions, scale, density.others)
-        self._setup = Setup(density, settings, scouts, symmetries=tuned and not others, **exploration)
+        self._setup = Setup(density, settings, scouts, symmetries=tuned, **exploration)
         self.default_tune_steps = _TUNING_DRAWS if tuned and not density.others else None
         # Before PyMC forks, so that its workers need not each compile or load them.
         load_kernels(self._setup.problem(None, 0), tuning=tuned)
@@ -216,7 +216,7 @@ class IntrepidMetropolis(ArrayStepShared):
         self._chain = None
         self._problem: BoundProblem | None = None
         self._bound_chain: Chain | None = None
-        self._audited_plan: Any = None
+        self._audited: Any = None
         self._planned_draws = None
         self._returned: list[bytes] = []
 
@@ -237,7 +237,7 @@ class IntrepidMetropolis(ArrayStepShared):
         self._share_cores()
         self._setup = self._setup.refreshed(point)
         self._problem, self._bound_chain = self._setup.problem(point, chain.seed), chain
-        self._audited_plan = None
+        self._audited = None
         return self._problem
 
     def _search_again(self, point: Point) -> tuple[Chain, BoundProblem]:
@@ -275,9 +275,9 @@ class IntrepidMetropolis(ArrayStepShared):
         except Exception:
             with problem.explaining_errors():
                 raise
-        if chain.plan is not self._audited_plan and not (self.tune and chain.searching):
+        if chain.kernel is not self._audited and not (self.tune and chain.searching):
             problem.audit(chain)
-            self._audited_plan = chain.plan
+            self._audited = chain.kernel
         assert stats is not None
         return stats
 

@@ -4,7 +4,9 @@ import numba
 import numpy as np
 from scipy import stats
 
+from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import address_of, new_target
+from pymc_intrepid.sampler.kernel import Context, State
 
 # The chance that one check rejects a correct move. The suite makes hundreds of checks.
 FALSE_ALARM = 1e-5
@@ -76,3 +78,18 @@ def is_reversible(paths, fresh):
     first, second = np.triu_indices(features.shape[-1], 1)
     p_values = stats.ttest_1samp(products[:, first, second] - products[:, second, first], 0).pvalue
     return bool(p_values.min() * p_values.size > FALSE_ALARM)
+
+
+def bound(kernel, problem, seed=1, **settings):
+    """The kernel's move, with a state of its own."""
+    return kernel.bind(Context(problem, State(problem.centre.copy(), np.nan, new_stream(seed)), **settings))
+
+
+def moved(move, start, transitions=1):
+    """Where the move takes each of the rows."""
+    end = np.empty_like(start)
+    for row, logp in enumerate(move.problem(start)):
+        move.state.move_to(start[row], logp)
+        move.advance(transitions)
+        end[row] = move.state.position
+    return end

@@ -9,7 +9,8 @@ from pymc_intrepid import IntrepidMetropolis
 from pymc_intrepid.gallery import Problem
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import log_densities
-from pymc_intrepid.sampler.chain import Chain, plain_plan
+from pymc_intrepid.sampler.chain import Chain
+from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.plan import Plan, Walk, walk
 
 BURN_IN = 10_000
@@ -45,7 +46,7 @@ class Chains:
         return starts[:count]
 
     def published_plan(self, beta: float, scale: float = 1.0) -> Plan:
-        return plain_plan(self.target.centre, np.full(self.target.dimension, scale), beta, 1)
+        return ChartMoves.published(self.target.centre, np.full(self.target.dimension, scale), beta, 1).plan
 
     def published(self, plan: Plan, start: np.ndarray, rows: int, stride: int = 1) -> Walk:
         logp = self.log_density(start[None])[0]

@@ -1,16 +1,17 @@
 """All that a chain is told about its model."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.core.evaluator import Evaluator
 from pymc_intrepid.core.symmetry_space import Space
 from pymc_intrepid.kernels.explore import SCRATCH_ROWS, Exploration
+from pymc_intrepid.kernels.gibbs.conditional import conditional_exploration, conditional_target
 from pymc_intrepid.kernels.loop import fill_explorations
 
 
@@ -20,6 +21,14 @@ class Factors(NamedTuple):
     address: int
     data: Integers
     incidence: Any  # A sparse matrix: which coordinates each term holds.
+
+
+class Labelled(NamedTuple):
+    """A problem that has, as integer coordinates, the labels that another has summed out."""
+
+    problem: "Problem"
+    kept: Integers  # Where the other's coordinates lie.
+    completed: Callable[[Vector, Stream], Vector]  # The other's position, with an exact draw of the labels.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +46,42 @@ class Problem(Evaluator):
     hierarchical: bool = False  # Whether some variables' priors depend on others.
     integers: Integers = field(default_factory=lambda: np.zeros(0, np.int64))  # The discrete coordinates.
     ranges: Matrix = field(default_factory=lambda: np.zeros((0, 2)))  # Their least and greatest values.
-    piecemeal: bool = False  # Whether they are too many, or the whole too large, for charts of the whole.
+    chartable: bool = True  # False if they are too many, or the whole too large, for charts of the whole.
     factors: Callable[[], Factors | None] = lambda: None  # It may have to compile them.
+    labelled: Callable[[], Labelled | None] = lambda: None  # If few are summed out. It may have to compile.
     space: Space | None = None  # Where to look for symmetries, if at all.
+    emulated: "Problem | None" = None  # A cheap stand-in for it, if one has been learnt.
 
     @property
     def dimension(self) -> int:
         return self.centre.size
+
+    def given(self, free: Integers) -> "Problem":
+        """The problem of some coordinates, in ascending order, with the others where `hold` last put them.
+
+        It shares this one's count and cap, and keeps the user's settings and whatever structure lies within it.
+        """
+        inside = np.isin(self.integers, free)
+        return Problem(
+            conditional_target(self.target, free),
+            conditional_exploration(self.exploration, free),
+            self.parent_draws[:, free],
+            self.centre[free],
+            self.unit[free],
+            variables=self.variables[free] if self.names else self.variables,
+            names=self.names,
+            hierarchical=self.hierarchical,
+            integers=np.searchsorted(free, self.integers[inside]),
+            ranges=self.ranges[inside],
+            space=self.space and self.space.given(free),
+        )
+
+    def hold(self, position: Vector) -> None:
+        """Set the coordinates that problems from `given` hold. Any call of this problem itself undoes that."""
+        self.target.point[:] = position
+
+    def without_gradient(self) -> Self:
+        return replace(self, target=self.target._replace(gradient=0)) if self.target.gradient else self
 
     def require_repeatable_at(self, position: Vector) -> None:
         """A black box's noise that was slight beside the values far out may be large where the chain samples."""

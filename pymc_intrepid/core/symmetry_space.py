@@ -1,6 +1,6 @@
 """Coordinates in which a symmetry only moves numbers about and changes their signs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,23 @@ class Space:
     @property
     def size(self) -> int:
         return self.periods.size
+
+    def given(self, free: Integers) -> "Space | None":
+        """The space of some coordinates and the variables wholly among them, or None if a sum ties them to others."""
+        rows, extension, restriction = free, None, None
+        if self.extension is not None:
+            inside = np.isin(np.arange(self.extension.shape[1]), free)
+            within, beyond = (abs(self.extension) @ part.astype(float) > 0 for part in (inside, ~inside))
+            if (within & beyond).any():
+                return None
+            rows = np.flatnonzero(within)
+            extension, restriction = self.extension[rows][:, free], self.restriction[free][:, rows]
+        variables = [
+            replace(variable, indices=np.asarray(np.searchsorted(rows, variable.indices)))
+            for variable in self.variables
+            if np.isin(variable.indices, rows).all()
+        ]
+        return Space(variables, self.periods[rows], self.precision, extension, restriction)
 
     def extended(self, positions: Matrix) -> Matrix:
         return positions if self.extension is None else (self.extension @ positions.T).T

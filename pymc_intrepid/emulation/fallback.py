@@ -4,7 +4,6 @@ Those charts come from the slopes of the outputs. A scout has only the density t
 takes the distance to the nearest jump for the width of the mode.
 """
 
-from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -18,6 +17,7 @@ from pymc_intrepid.emulation.climbing import Summit
 from pymc_intrepid.emulation.peaks import Peaks
 from pymc_intrepid.kernels.atlas import pack
 from pymc_intrepid.sampler.chain import Chain, Settings
+from pymc_intrepid.sampler.moves.charting import ChartAdapter
 from pymc_intrepid.sampler.options import OPTIONS, Effort
 from pymc_intrepid.sampler.plan import Plan, shares_of, stream_from
 from pymc_intrepid.sampler.search.modes import Mode, probe, rough_doubt
@@ -69,9 +69,12 @@ def tuned_from(peaks: Peaks, real: Problem, settings: Settings, effort: Effort, 
         search.prune()
         # Those that there were no calls to chart get scouts.
         hints = np.reshape([x.position for x in peaks.heavy[len(found) :]], (-1, real.dimension))
-        warmup = Warmup(seed, settings.beta, effort, hints, search, settings.transitions, calls=search.calls)
-        start = Chain.starting_at(found.positions[0], seed, settings, effort)
-        chain = replace(start, logp=float(found.logps[0]), warmup=warmup)
+        charts = ChartAdapter(
+            seed, settings.beta, effort, hints, search, settings.transitions, calls=search.calls
+        )
+        chain = Chain.starting_at(found.positions[0], seed, settings, effort)
+        chain.state.logp = float(found.logps[0])
+        chain.warmup = Warmup(charts, chain.position, chain.logp)
         while chain.searching:
             chain.tune(real)
     return chain

@@ -20,18 +20,16 @@ from pymc_intrepid.emulation.linearisation import Linearisation
 from pymc_intrepid.emulation.peaks import Peaks, Simulate
 from pymc_intrepid.emulation.regression import MOST_FEATURES, Emulator, NotEmulableError
 from pymc_intrepid.emulation.starts import Starts
-from pymc_intrepid.emulation.surrogate import Surrogate
 from pymc_intrepid.emulation.training import MOST_RUNS, Training, spread_out
-from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.setup import BoundProblem, Setup
-from pymc_intrepid.sampler.chain import Chain, Settings
+from pymc_intrepid.sampler.chain import Chain
 from pymc_intrepid.sampler.failures import UnboundedDensityError
-from pymc_intrepid.sampler.naming import Scene
+from pymc_intrepid.sampler.kernel import Context, State
+from pymc_intrepid.sampler.moves.corrected import Corrected
 from pymc_intrepid.sampler.options import OPTIONS, Effort
-from pymc_intrepid.sampler.plan import stream_from, walk
+from pymc_intrepid.sampler.plan import stream_from
 from pymc_intrepid.sampler.search.modes import ModeMixture
 from pymc_intrepid.sampler.search.starts import NoFeasibleStartError, parent_points
-from pymc_intrepid.sampler.warmup import Warmup
 
 _log = logging.getLogger("pymc_intrepid")
 
@@ -58,22 +56,18 @@ def fewest_calls(dimension: int) -> int:
     return max(150, 30 * (dimension + 2))
 
 
-def emulated_setup(surrogate: Surrogate, settings: Settings) -> Setup:
-    return Setup(surrogate.density, Settings(settings.beta, settings.transitions))
-
-
 def _peaks_of(chain: Chain) -> Matrix:
     """Those of the modes that matter to a tuned chain."""
-    assert isinstance(chain.warmup, Warmup)
-    modes = chain.warmup.search.modes
+    assert chain.warmup is not None
+    modes = chain.warmup.whole.search.modes
     masses = ModeMixture(modes).likely_masses
     heavy = compress(modes, masses > np.exp(-OPTIONS.minor) * masses.max())
     return np.vstack([mode.peak.positions for mode in heavy])
 
 
 def _is_charted(chain: Chain, position: Vector, problem: Problem) -> bool:
-    assert isinstance(chain.warmup, Warmup)
-    excess = ModeMixture(chain.warmup.search.modes).excess(position[None], problem(position[None]))[0]
+    assert chain.warmup is not None
+    excess = ModeMixture(chain.warmup.whole.search.modes).excess(position[None], problem(position[None]))[0]
     return bool(excess[0] < OPTIONS.stray_margin)
 
 
@@ -90,16 +84,14 @@ class Learner:
 
     def __init__(
         self,
-        density: Density,
-        settings: Settings,
+        setup: Setup,
         real: Problem,
         simulate: Simulate,
         effort: Effort,
         budget: int,
         seed: int,
     ) -> None:
-        self.density = density
-        self.settings = settings
+        self.setup, density = setup, setup.density
         self.real = real
         self.simulate = simulate
         self.effort = effort
@@ -181,7 +173,7 @@ class Learner:
         if not self._far_sighted:
             in_doubt |= not (self._confirmed and self.peaks.trusted) or self._starts.lead() is not None
         if in_doubt and not chain.diagnostics.search_cut_short:
-            variables = Scene(self.real, chain.plan, chain.position).all_variables()
+            variables = chain.scene(self.real).all_variables()
             chain.diagnostics.warn("brief", _MORE_CALLS, variables=variables, scouts=self.peaks.climbs)
 
     def _round(
@@ -241,7 +233,7 @@ class Learner:
         """A chain on the emulator as it is fitted to the runs so far."""
         self._surrogate = surrogate = self.training.fitted()
         if self._emulated is None:
-            setup = emulated_setup(surrogate, self.settings)
+            setup = self.setup.of(surrogate.density)
             self._emulated = setup, setup.problem(None, 0)
         setup, problem = self._emulated
         positions, effort = self.training.positions, setup.effort()
@@ -266,16 +258,18 @@ class Learner:
         return chain, problem
 
     def _walked(self, chain: Chain, problem: Problem, count: int, thinning: int) -> Matrix:
-        assert chain.plan is not None
-        start, transitions = (chain.position, chain.logp), thinning * chain.plan.transitions
-        return walk(
-            problem, chain.plan, *start, stream_from(self.rng), count, transitions=transitions
-        ).positions
+        assert chain.kernel is not None
+        state = State(chain.position.copy(), chain.logp, stream_from(self.rng))
+        move, positions = chain.kernel.bind(Context(problem, state)), np.empty((count, problem.dimension))
+        for row in range(count):
+            move.advance(thinning * chain.kernel.pace)
+            positions[row] = state.position
+        return positions
 
     def _draws(self, chain: Chain, problem: Problem, count: int) -> Matrix:
         """From the emulated posterior. Light modes get more than their share, since the emulator may underrate them."""
-        assert isinstance(chain.warmup, Warmup)
-        light = [mode.states[-1] for mode in chain.warmup.search.modes[1:]][: count // 4]
+        assert chain.warmup is not None
+        light = [mode.states[-1] for mode in chain.warmup.whole.search.modes[1:]][: count // 4]
         return np.vstack([self._walked(chain, problem, count - len(light), 2), *light])
 
     def _unexplored(self, taken: Matrix, count: int) -> Matrix:
@@ -307,10 +301,10 @@ class Learner:
         ]
 
     def _result(self, chain: Chain, problem: Problem) -> Learnt:
-        assert chain.plan is not None
-        if self.budget <= _PRECIOUS and not self.settings.transitions:
-            chain.plan = replace(chain.plan, transitions=3 * chain.plan.transitions)
-        starts = self._walked(chain, problem, 8, 4)
+        assert chain.kernel is not None
+        thinning = 3 if self.budget <= _PRECIOUS and not self.setup.settings.transitions else 1
+        starts = self._walked(chain, problem, 8, 4 * thinning)
+        chain.kernel = Corrected(chain.kernel, thinning * chain.kernel.pace)
         logps = self.simulate(starts)[0]
         errors = logps - problem(starts)
         # A start is no draw of the real posterior if the emulator is far more hopeful there than at these.

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, Self
 
@@ -13,9 +13,9 @@ from pymc.exceptions import SamplingError
 from pytensor.graph.traversal import ancestors
 from scipy.spatial.distance import cdist
 
-from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Matrix, Stream, Vector
 from pymc_intrepid.core.evaluator import Evaluator
-from pymc_intrepid.core.problem import Factors, Problem
+from pymc_intrepid.core.problem import Factors, Labelled, Problem
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.compile.audit import audit
 from pymc_intrepid.model.compile.binding import Binding
@@ -32,7 +32,8 @@ from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.model.symmetry_space import symmetry_space
 from pymc_intrepid.sampler.chain import Chain, Settings
 from pymc_intrepid.sampler.frozen import FrozenChainError
-from pymc_intrepid.sampler.options import COSTLY_CALL_TIME, Effort, choose_effort
+from pymc_intrepid.sampler.moves.charts import ChartMoves
+from pymc_intrepid.sampler.options import COSTLY_CALL_TIME, OPTIONS, Effort, choose_effort
 from pymc_intrepid.sampler.search.starts import NoFeasibleStartError, UnboundedDensityError
 
 # Below this dimension differences and sweeps serve as well as a gradient, which takes seconds to compile.
@@ -42,8 +43,6 @@ _GRADIENT_DIMENSION = 8
 _QUICK_BOX, _QUICK_BOX_TIME = 300.0, 30.0
 _TIMED_CALLS = 5
 _MOST_TABLE_ENTRIES = 10**6
-# Up to these, integers are charted with everything else, which has to do without the gradient.
-_MOST_CHARTED_INTEGERS, _LARGEST_WITH_INTEGERS = 4, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +100,8 @@ class BoundProblem(Problem):
 
     def audit(self, chain: Chain) -> None:
         """Raises `MismatchError` unless the code agrees with PyTensor at the chain and in each of its modes."""
-        if (plan := chain.plan) is not None:
+        if chain.kernel is not None:
+            plan = chain.plan or ChartMoves.published(chain.position, self.unit, 0.0, 1).plan
             charts = np.unique(plan.modes, return_index=True)[1]
             positions = np.array([chain.position, *(plan.charts[k].centre for k in charts)])
             audit(self.binding, positions, lambda position: plan.offsets_at(position, NOISE_STEPS))
@@ -179,14 +179,14 @@ class Setup:
         self._ranges = np.concatenate([np.zeros((0, 2)), *ranges])
         # The elements of a joint distribution may be tied, as by a total, and then no chart's draw is possible.
         joint = any(getattr(density.model.values_to_rvs[x].owner.op, "ndim_supp", 0) for x in integers)
-        many = len(self._ranges) > _MOST_CHARTED_INTEGERS or dimension > _LARGEST_WITH_INTEGERS
-        self._piecemeal = bool(integers) and (joint or many)
-        smooth = not (published or density.layout.discrete.all() or (integers and not self._piecemeal))
+        many = len(self._ranges) > OPTIONS.charted_integers or dimension > OPTIONS.charted_dimension
+        self._chartable = not (integers and (joint or many))
+        smooth = not (published or density.layout.discrete.all())
         binding = density.bind(gradient=dimension >= _GRADIENT_DIMENSION and smooth)
         start = density.layout.ravel(density.initial_point)
         LabelSampler(binding).draw(start, new_stream(0))  # To compile it.
         self.gradient, self._call_cost = bool(binding.target.gradient), density.call_cost
-        if self._piecemeal:
+        if not self._chartable:
             points = map(density.layout.unravel, self.prior.draws[:3])
             self._call_cost = float(np.median([density.cost_at(point, switches=True) for point in points]))
         self.choice = choose_exploration(density, binding, self.prior, published=published, **exploration)
@@ -205,15 +205,43 @@ class Setup:
         if density is self.density and self._read_prior_data() == self._prior_data:
             density.bind(point, gradient=self.gradient)  # New data are audited here, and not by each worker.
             return self
+        return self.of(density)
+
+    def of(self, density: Density) -> "Setup":
+        """The set-up of a stand-in for the model, with all of the user's settings."""
         return Setup(density, self.settings, self.scouts, symmetries=bool(self.space), **self.exploration)
+
+    @cached_property
+    def _unsummed(self) -> "Setup":
+        density = self.density
+        options = {"initial_point": density.initial_point, "compile_kwargs": density.compiled.options}
+        return Setup(Density(density.model, density.chosen, **options), self.settings, symmetries=True)
+
+    def _labelled(self, binding: Binding, seed: int) -> Labelled | None:
+        """A few labels may each be read by many terms, which their sum then joins. Many labels join none."""
+        if not 0 < sum(labels.order.size for labels in self.density.labels) <= OPTIONS.charted_integers:
+            return None
+        problem, labels = self._unsummed.problem(binding.others, seed), LabelSampler(binding)
+        layout, own = problem.binding.density.layout, self.density.layout.names
+        kept = np.flatnonzero(layout.by_coordinate([name in own for name in layout.names]))
+
+        def completed(position: Vector, stream: Stream) -> Vector:
+            problem.binding.set_others(binding.others)
+            whole = layout.ravel(self.density.layout.unravel(position) | labels.draw(position.copy(), stream))
+            whole += np.random.default_rng(stream).uniform(-0.5, 0.5, whole.size)
+            whole[kept] = position
+            return whole
+
+        counted = problem.target._replace(counts=binding.target.counts)
+        return Labelled(replace(problem, target=counted), kept, completed)
 
     def effort(self, budget: int | None = None, call_time: float | None = None) -> Effort:
         """`budget` is the calls of all the chains that share the warm-up. `call_time` is a black box's."""
         density = self.density
         cost = (call_time or COSTLY_CALL_TIME) if density.black_box else self._call_cost
-        return choose_effort(
-            density.layout.size, cost, gradient=self.gradient, budget=budget, scouts=self.scouts
-        )
+        # The first search is of the whole, which has no use for a gradient if it spans integers.
+        gradient = self.gradient and not (self._chartable and len(self._ranges))
+        return choose_effort(density.layout.size, cost, gradient=gradient, budget=budget, scouts=self.scouts)
 
     def new_chain(
         self, point: Point, seed: int, budget: int | None = None, call_time: float | None = None
@@ -241,7 +269,8 @@ class Setup:
             hierarchical=self._hierarchical,
             integers=np.flatnonzero(self.density.layout.discrete),
             ranges=self._ranges,
-            piecemeal=self._piecemeal,
-            factors=cache(partial(_factors, binding)) if self.space or self._piecemeal else lambda: None,
+            chartable=self._chartable,
+            factors=cache(partial(_factors, binding)) if self.space or not self._chartable else lambda: None,
+            labelled=cache(partial(self._labelled, binding, seed)) if self.space else lambda: None,
             space=self.space,
         )

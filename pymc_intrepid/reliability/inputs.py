@@ -30,7 +30,6 @@ from pymc_intrepid.reliability.noncentred import Space, better_space
 from pymc_intrepid.reliability.normal_space import fit_normal_space, independent_coordinates, log_normal
 from pymc_intrepid.sampler.chain import Settings
 from pymc_intrepid.sampler.plan import Plan, shares_of
-from pymc_intrepid.sampler.warmup import Warmup
 
 # Of the moves that take the inputs through the levels.
 _EXPLORATION_SHARE = 0.15
@@ -108,7 +107,7 @@ def _same(value: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class _Charted:
+class ChartedInputs:
     """This is what the chain has learnt about dependent inputs, beside its draws."""
 
     charts: list[Chart]
@@ -217,11 +216,11 @@ class Inputs:
             )
         self.space = self._space_for(self._keep(draws), unlinked)
         plan = chain.plan
-        assert isinstance(chain.warmup, Warmup) and plan is not None
+        assert chain.warmup and plan
         calls = (budget - self.calls) // 2 if self.costly else chain.effort.search_calls
         with problem.explaining_errors():
             light = find_light_modes(
-                problem, chain.warmup, self.space, calls, np.random.default_rng([seed, 2])
+                problem, chain.warmup.whole, self.space, calls, np.random.default_rng([seed, 2])
             )
 
         count = min(budget - self.calls, 2000) if self.costly else 3 * wanted
@@ -232,7 +231,9 @@ class Inputs:
         log_mass = float(np.nan_to_num(measured.log_mass, nan=np.median(at_states)))
         error = measured.error if sound else max(min(measured.error, 10.0), 1.0)
 
-        found = _Charted(plan.charts, plan.weights, plan.modes, plan.proposal_scales, light, log_mass, error)
+        found = ChartedInputs(
+            plan.charts, plan.weights, plan.modes, plan.proposal_scales, light, log_mass, error
+        )
         self._charted = found = self._keep(found)
         self.atlas, self.light_modes = pack(found.charts, found.weights, found.modes), found.light_modes
         self.log_normaliser, self.normaliser_error = found.log_normaliser, found.normaliser_error
@@ -274,7 +275,7 @@ class Inputs:
     def plan_near(self, positions: Matrix) -> Plan:
         """Moves that are each reversible for the inputs' distribution, with proposal scales to suit these positions."""
         beta = _EXPLORATION_SHARE
-        plan: Plan | _Charted
+        plan: Plan | ChartedInputs
         if self.independent:
             # Beyond a score s, a normal tail is about 1/s wide.
             tightening = np.maximum(1.0, np.abs(self.space.scores(positions)) / 1.5)

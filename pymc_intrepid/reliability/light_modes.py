@@ -8,10 +8,10 @@ from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import mixture_draws
 from pymc_intrepid.reliability.noncentred import Space
+from pymc_intrepid.sampler.moves.charting import ChartAdapter
 from pymc_intrepid.sampler.search.modes import ModeMixture
 from pymc_intrepid.sampler.search.scouts import climb, independent_points
 from pymc_intrepid.sampler.search.starts import parent_points
-from pymc_intrepid.sampler.warmup import Warmup
 
 _LIGHT = 0.1  # Of the heaviest mode's weight.
 _NEGLIGIBLE = 37.0  # In nats, as far down as the levels go.
@@ -28,7 +28,7 @@ class LightMode:
 
 
 def find_light_modes(
-    problem: Problem, warmup: Warmup, space: Space, calls: int, rng: np.random.Generator
+    problem: Problem, warmup: ChartAdapter, space: Space, calls: int, rng: np.random.Generator
 ) -> list[LightMode]:
     """List the light modes, the heaviest first. The chain's search has dropped some, so this sends another round."""
     known, problem = warmup.search, warmup.usable(problem)

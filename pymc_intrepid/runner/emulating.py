@@ -10,9 +10,8 @@ import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.core.problem import Problem
-from pymc_intrepid.emulation.correction import Proposal, corrected, propose
 from pymc_intrepid.emulation.fallback import tuned_from
-from pymc_intrepid.emulation.learning import Learner, Learnt, emulated_setup
+from pymc_intrepid.emulation.learning import Learner, Learnt
 from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import Surrogate
 from pymc_intrepid.execution.calls import Answers
@@ -25,8 +24,8 @@ from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import ChainTrace, Draws
 from pymc_intrepid.runner.tuning import charged, hinted, new_chain, resume, settle_calls
 from pymc_intrepid.sampler.chain import STATS, Chain
-from pymc_intrepid.sampler.mixing import modes_at
-from pymc_intrepid.sampler.naming import Scene
+from pymc_intrepid.sampler.kernel import Context, Location
+from pymc_intrepid.sampler.moves.corrected import BoundCorrected, Corrected, Proposal, corrected
 from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.storage.records import Simulation
 
@@ -43,10 +42,8 @@ def _learner(session: Session) -> Learner:
     setup, calls, seed = session.job.setup, session.warmup.budget, session.run.seeds[0]
     assert calls is not None
     real = session.ledger.evaluator(session.job.evaluator(0))
-    real = replace(real, target=real.target._replace(gradient=0))
-    return Learner(
-        setup.density, setup.settings, real, partial(simulate, real), setup.effort(calls), calls, seed
-    )
+    real = real.without_gradient()
+    return Learner(setup, real, partial(simulate, real), setup.effort(calls), calls, seed)
 
 
 def _learnt(session: Session, learner: Learner, say: Callable[[str], None]) -> Learnt | None:
@@ -88,8 +85,8 @@ def _adopt(session: Session, learnt: Learnt, spent: int) -> None:
         chain.adopt(learnt.chain)
         if not learnt.emulators:
             continue
-        chain.position[:] = learnt.starts[index % len(learnt.starts)]
-        chain.logp = learnt.logps[index % len(learnt.starts)]
+        row = index % len(learnt.starts)
+        chain.state.move_to(learnt.starts[row], float(learnt.logps[row]))
         # The level is now that of the real density over the emulated one.
         chain.diagnostics.stray_level = OPTIONS.stray_margin / 2
     inputs = replace(
@@ -107,19 +104,24 @@ class Sampler:
     def __init__(self, session: Session) -> None:
         self.session, setup = session, session.job.setup
         surrogate = Surrogate(setup.density, session.warmup.emulators)
-        self.problem: Problem = emulated_setup(surrogate, setup.settings).problem(None, 0)
+        self.problem: Problem = setup.of(surrogate.density).problem(None, 0)
         session.ledger.recall(session.warmup.first_call)
         self.real = session.ledger.evaluator(session.job.evaluator(0))
+        real, self.moves = replace(self.real, emulated=self.problem), list[BoundCorrected]()
+        for chain, _ in session.traces:
+            assert isinstance(chain.kernel, Corrected)
+            self.moves.append(chain.kernel.bind(Context(real, chain.state)))
         outputs = session.job.outputs
         self.recorder = Recorder(outputs.costly, may_run=False) if outputs.costly_names else None
 
     def advance(self, indices: list[int]) -> None:
         session, proposals, rngs = self.session, list[Proposal](), list[np.random.Generator]()
-        for chain in (session.traces[index].chain for index in indices):
-            assert chain.plan is not None
+        for index in indices:
+            chain, move = session.traces[index].chain, self.moves[index]
+            move.context.tally.fill(0)
             rngs.append(np.random.default_rng(new_stream(chain.seed, _PATH, chain.draws)))
             count = min(_PATH, session.allowance - chain.calls - self._own_call(chain))
-            proposals.append(propose(self.problem, chain.plan, chain.position, max(count, 1), rngs[-1]))
+            proposals.append(move.propose(chain.position, max(count, 1), rngs[-1]))
         asked = [
             np.append(x.new, x.sources[x.own]) if self._own_call(session.traces[k].chain) else x.new
             for k, x in zip(indices, proposals, strict=True)
@@ -140,7 +142,7 @@ class Sampler:
                 zip(places.tolist(), zip(logps[rows], simulations[rows], strict=True), strict=True)
             )
             traces[index] = self._extended(
-                session.traces[index], proposal, answers, int((~free[rows]).sum()), bool(nans), rng
+                index, proposal, answers, int((~free[rows]).sum()), bool(nans), rng
             )
         session.charge(
             session.ledger.known.count
@@ -154,20 +156,23 @@ class Sampler:
 
     def _extended(
         self,
-        trace: ChainTrace,
+        index: int,
         proposal: Proposal,
         answers: dict[int, tuple[float, Sequence[Simulation]]],
         calls: int,
         nans: bool,
         rng: np.random.Generator,
     ) -> ChainTrace:
-        chain, sources = replace(trace.chain, diagnostics=deepcopy(trace.chain.diagnostics)), proposal.sources
+        trace, sources = self.session.traces[index], proposal.sources
+        chain = replace(
+            trace.chain, state=trace.chain.state.copy(), diagnostics=deepcopy(trace.chain.diagnostics)
+        )
         logps = np.array([answers[source][0] if source in answers else chain.logp for source in sources])
         places, chain.calls = corrected(proposal, logps, rng), chain.calls + calls
         chain.nans += nans * int((logps[:-1] == -np.inf).sum())
         positions = proposal.points[places]
         stats = self._noted(
-            chain, positions, logps[places], (logps - proposal.emulated)[places], calls, proposal
+            chain, positions, logps[places], (logps - proposal.emulated)[places], calls, self.moves[index]
         )
         values = {
             source: self._values(trace, proposal.points[source], answers.get(source))
@@ -188,17 +193,16 @@ class Sampler:
         return self.recorder.values_at(position)[0]
 
     def _noted(
-        self, chain: Chain, positions: Matrix, logps: Vector, errors: Vector, calls: int, proposal: Proposal
+        self, chain: Chain, positions: Matrix, logps: Vector, errors: Vector, calls: int, move: BoundCorrected
     ) -> Values:
         """Tell the chain of its draws, and return their stats."""
-        assert chain.plan is not None
-        rows, scene = [], Scene(self.problem, chain.plan, positions[-1])
+        rows, scene = [], chain.scene(self.problem)
         spent = np.diff(np.linspace(0, calls, len(positions) + 1).round()).astype(int)
-        for row, mode in enumerate(modes_at(chain.plan, positions).tolist()):
-            chain.logp, chain.draws = float(logps[row]), chain.draws + 1
-            chain.diagnostics.see(mode, errors[row], scene, emulated=True)
-            rows.append(chain.stats(spent[row], proposal.tally * (row == 0)) | {"diverging": False})
-        chain.position = positions[-1].copy()
+        for row, position in enumerate(positions):
+            chain.state.move_to(position, float(logps[row]))
+            chain.draws += 1
+            chain.diagnostics.see(Location(move.mode_at(position), errors[row]), scene)
+            rows.append(chain.stats(spent[row], move.context.tally * (row == 0)) | {"diverging": False})
         chain.diagnostics.review(chain.calls - chain.tuning_calls, 0, None, scene)
         if chain.nans >= 3 and (share := chain.nans / chain.draws) > 0.005:
             chain.diagnostics.warn("lost", variables=scene.all_variables(), share=share)

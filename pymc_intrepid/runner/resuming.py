@@ -50,7 +50,7 @@ def resumed(
     assert saved is not None
     with reporting_damage(folder):
         run = from_tree(SamplingRun, saved["run"])
-        warmup = from_tree(WarmupInputs, {"emulating": False, "emulators": []} | saved["warmup"])
+        warmup = from_tree(WarmupInputs, saved["warmup"])
         start = setup.density.initial_point
         chains = [
             restored_chain(setup.new_chain(start, seed, warmup.budget, warmup.call_time), tree)

@@ -16,6 +16,8 @@ from pymc_intrepid.runner.budget import chain_allowance
 from pymc_intrepid.runner.state import ChainTrace, SamplingRun, WarmupInputs, chain_tree
 from pymc_intrepid.runner.tasks import Job
 from pymc_intrepid.sampler.mixing import modes_at
+from pymc_intrepid.sampler.moves.charts import ChartMoves
+from pymc_intrepid.sampler.moves.corrected import Corrected
 from pymc_intrepid.storage import call_log
 from pymc_intrepid.storage.checkpoint import Checkpoint
 from pymc_intrepid.storage.records import Call
@@ -156,7 +158,7 @@ class Session:
         step = 1 + length // _SHOWN_DRAWS
         positions = np.concatenate([trace.draws.positions[:length:step] for trace in self.traces])
         shares = np.sort(np.bincount(modes_at(plan, positions)) / len(positions))[::-1]
-        if shares[0] < 1 and not self.traces[0].chain.folding:
+        if shares[0] < 1 and isinstance(self.traces[0].chain.kernel, ChartMoves | Corrected):
             listed = " ".join(f"{share:.0%}" for share in shares[:_SHOWN_MODES] if share)
             return f"{length:,} draws, modes {listed}" + " ..." * bool(shares[_SHOWN_MODES:].any())
         outputs = self.job.outputs

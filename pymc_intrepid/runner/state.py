@@ -9,22 +9,21 @@ from numpy.typing import NDArray
 
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.emulation.regression import Emulator
-from pymc_intrepid.kernels.loop import MOVES
 from pymc_intrepid.sampler.chain import Chain
-from pymc_intrepid.storage.encoding import as_tree, fields_from_tree, saved_fields
+from pymc_intrepid.sampler.diagnostics import Diagnostics
+from pymc_intrepid.sampler.kernel import Kernel, State
+from pymc_intrepid.storage.encoding import as_tree, fields_from_tree
 
 Columns = dict[str, NDArray[Any]]
 
 # Stats that tell what happened since the draw before. The others describe the draw itself.
 _COUNTS = ("intrepid_calls", "_proposed", "_accepted", "diverging")
-# The rest of a chain follows from the call of `sample`, or belongs to its warm-up.
-CHAIN_FIELDS = {
-    name: hint
-    for name, hint in saved_fields(Chain).items()
-    if name not in ("seed", "settings", "effort", "hints", "warmup")
-}
-# All that is saved of a chain whose warm-up has not ended.
-_START_FIELDS = {name: CHAIN_FIELDS[name] for name in ("position", "calls")}
+# What is saved of a tuned chain. The rest follows from the call of `sample`, or belongs to its warm-up.
+CHAIN_FIELDS: dict[str, Any] = {"state": State, "kernel": Kernel | None, "diagnostics": Diagnostics}
+CHAIN_FIELDS |= dict.fromkeys(("tuned", "disturbed"), bool) | {"planned_draws": int | None}
+CHAIN_FIELDS |= dict.fromkeys(
+    ("tuning_draws", "tuning_calls", "draws", "calls", "nans", "infinity_checks"), int
+)
 
 
 @dataclass(frozen=True)
@@ -99,20 +98,14 @@ class ChainTrace(NamedTuple):
 
 
 def chain_tree(chain: Chain, run: SamplingRun) -> dict[str, Any]:
-    names = _START_FIELDS if run.search and chain.searching else CHAIN_FIELDS
-    tree = {name: as_tree(getattr(chain, name)) for name in names}
-    if tree.get("plan"):
-        tree["plan"]["shares"] = dict(zip(MOVES, tree["plan"]["shares"].tolist(), strict=True))
-    return tree
+    """Of a chain whose warm-up has not ended, only the start and the calls are saved."""
+    if run.search and chain.searching:
+        return {"position": chain.position, "calls": chain.calls}
+    return {name: as_tree(getattr(chain, name)) for name in CHAIN_FIELDS}
 
 
 def restored_chain(new: Chain, tree: dict[str, Any]) -> Chain:
     """`new` has the same seed and settings."""
-    if plan := tree.get("plan"):
-        shares = np.zeros(len(MOVES))
-        shares[[MOVES.index(move) for move in plan["shares"]]] = list(plan["shares"].values())
-        tree = tree | {"plan": plan | {"shares": shares}}
-    if "plan" in tree:
-        # A chain that was saved without these follows its plan alone.
-        tree = dict.fromkeys(("folding", "frame", "gibbs")) | tree
-    return replace(new, **fields_from_tree(CHAIN_FIELDS if "plan" in tree else _START_FIELDS, tree))
+    if "position" in tree:
+        return replace(new, state=replace(new.state, position=tree["position"]), calls=tree["calls"])
+    return replace(new, **fields_from_tree(CHAIN_FIELDS, tree))

@@ -1,7 +1,7 @@
 """What a chain knows about its own trustworthiness, and the warnings that follow from it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -12,15 +12,15 @@ from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import mixture_at
 from pymc_intrepid.kernels.loop import HAMILTONIAN
 from pymc_intrepid.kernels.target import NO_LIMIT
-from pymc_intrepid.sampler.failures import chart_draws, lost_nearby
-from pymc_intrepid.sampler.gibbs.plan import conditional
-from pymc_intrepid.sampler.gibbs.rounds import GibbsWarmup
+from pymc_intrepid.sampler.failures import chart_draws
+from pymc_intrepid.sampler.kernel import Location
 from pymc_intrepid.sampler.mixing import modes_at
 from pymc_intrepid.sampler.naming import Scene
-from pymc_intrepid.sampler.options import OPTIONS
+from pymc_intrepid.sampler.options import OPTIONS, Effort
+from pymc_intrepid.sampler.pilot import Pilot
 from pymc_intrepid.sampler.plan import Plan
 from pymc_intrepid.sampler.search.scouts import lone_scout
-from pymc_intrepid.sampler.warmup import Warmup
+from pymc_intrepid.sampler.search.search import Search
 
 # Draws in a row beyond the charts that are cause for a warning. A chain comes back from a known mode's tail by itself,
 # so there it gets longer.
@@ -29,12 +29,13 @@ _LONG_STRAY, _LONG_STAY_IN_A_TAIL = 15, 100
 _RARE_ENTRIES = 0.08
 _ENOUGH_ENTRIES = 40
 # The share of the posterior that NaN may remove. Without charts to measure that by, it is a share of the calls.
-_LOST_MASS, _COMMON_NANS = 0.005, 0.1
+LOST_MASS, _COMMON_NANS = 0.005, 0.1
 # After a warm-up, only a model that has broken down gives NaN this often.
 _OUTAGE = 0.5
 # A search that runs out of calls is in doubt if its scouts suggest that so much of the mass is unseen.
 _MISSED_MASS = 0.1
 _FEWEST_ADVISED_SCOUTS = 200
+MOST_MODES = 2**62  # The stat that counts them has 64 bits.
 
 # The name of the sample stat, and of the attribute of `sample_stats`, that keep a run's warnings.
 SAVED_WARNINGS = "intrepid_warnings"
@@ -134,10 +135,8 @@ def first_of_each_kind(chains: Iterable["Diagnostics"]) -> dict[str, str]:
     return merged
 
 
-def _more_transitions(scene: Scene | None) -> str:
-    if scene is None or scene.plan is None:
-        return ""
-    return f"Sample again with `transitions={_rounded_up(20 * scene.plan.transitions)}`."
+def more_transitions(pace: int) -> str:
+    return f"Sample again with `transitions={_rounded_up(20 * pace)}`."
 
 
 def _has_a_budget(problem: Problem) -> bool:
@@ -168,9 +167,7 @@ class Diagnostics:
     unsent: list[str] = field(default_factory=list)
 
     @classmethod
-    def after(cls, warmup: Warmup, problem: Problem) -> Self:
-        pilot, search = warmup.pilot, warmup.search
-        assert pilot is not None
+    def after(cls, search: Search, pilot: Pilot, effort: Effort, problem: Problem, seed: int) -> Self:
         masses, visited = pilot.masses, pilot.visited
         scouts = np.array([len(mode.lineages) for mode in search.modes])
         matters = masses >= 1e-3 * masses.max()
@@ -187,9 +184,9 @@ class Diagnostics:
             entries=np.bincount(visited[1:][np.diff(visited) != 0], minlength=masses.size),
         )
         lonely = (scouts[masses >= 0.02 * masses.max()] <= 1).any()
-        saturated = search.saturated(warmup.effort)
+        saturated = search.saturated(effort)
         scene = Scene(problem, pilot.plan, pilot.position)
-        remedy = made._longer_search(problem if not warmup.effort.chosen_scouts else None)
+        remedy = made._longer_search(problem if not effort.chosen_scouts else None)
         if search.overflowed:
             made.warn("overflow", variables=scene.differing(), charts=len(search.modes))
         elif not search.combinatorial and (
@@ -200,44 +197,22 @@ class Diagnostics:
             )
         elif search.sent < OPTIONS.enough_scouts:
             made.warn("brief", remedy, variables=scene.all_variables(), scouts=search.sent)
-        if pilot.lost_mass > _LOST_MASS:
+        if pilot.lost_mass > LOST_MASS:
             made.warn("lost", variables=scene.failing(), share=pilot.lost_mass)
         elif problem.has_labels:
-            made._check_labels(problem, chart_draws(problem, pilot.plan, np.random.default_rng(warmup.seed)))
+            made.check_labels(problem, chart_draws(problem, pilot.plan, np.random.default_rng(seed)))
         return made
 
-    def _check_labels(self, problem: Problem, draws: Matrix) -> None:
+    def check_labels(self, problem: Problem, draws: Matrix) -> None:
         share, name = problem.lost_under_labels(draws)
-        if share > _LOST_MASS:
+        if share > LOST_MASS:
             self.warn("lost", variables=name, share=share)
 
-    @classmethod
-    def after_parts(cls, warmup: GibbsWarmup, scene: Scene) -> Self:
-        """The masses and levels that a search of the shared coordinates found hold only for the values of the rest."""
-        made, problem = cls(modes=warmup.modes), scene.problem
-        if warmup.shared and warmup.plan:
-            problem.target.point[:] = scene.position
-            shared = cls.after(warmup.shared, conditional(problem, warmup.plan.parts[0].coordinates))
-            made.raised, made.unsent, made.scouts = shared.raised, shared.unsent, shared.scouts
-            made.modes = min(made.modes * shared.modes, 2**62)
-        if found := warmup.collective:
-            joint = cls.after(found.warmup, conditional(problem, found.plan.coordinates))
-            made.modes = max(made.modes, joint.modes)
-            for kind, message in joint.unsent_by_kind.items():
-                if kind in ("search", "overflow") and kind not in made.raised:
-                    made.raised, made.unsent = [*made.raised, kind], [*made.unsent, message]
-        if warmup.plan and warmup.history is not None:
-            rng = np.random.default_rng(warmup.seed)
-            if problem.failures or problem.has_labels or warmup.plan.blocks:  # A block's NaN is not counted.
-                share, blame = lost_nearby(problem, warmup.history, warmup.step_sizes, rng)
-                if share > _LOST_MASS:
-                    made.warn("lost", variables=scene.named(blame), share=share)
-            made._check_labels(problem, rng.choice(warmup.history, 400))
-        if (time := warmup.times.max()) > OPTIONS.hopeless_time:
-            made.warn(
-                "slow", _more_transitions(scene), variables=scene.named(warmup.times), draws=min(time, 1e6)
-            )
-        return made
+    def take_warnings(self, other: "Diagnostics", kinds: Container[str] = WARNINGS) -> None:
+        for kind, message in other.unsent_by_kind.items():
+            if kind in kinds and kind not in self.raised:
+                self.raised.append(kind)
+                self.unsent.append(message)
 
     @property
     def search_cut_short(self) -> bool:
@@ -275,24 +250,25 @@ class Diagnostics:
             details["variables"] = details.get("variables") or "the parameters"
             self.unsent.append(f"{finding} {template.format(**details)} {remedy or usual_remedy}")
 
-    def see(self, mode: int, log_ratio: float, scene: Scene, *, emulated: bool = False) -> None:
-        """Count a draw, given its mode and its log target - log mixture, or else the emulator's error there."""
+    def see(self, location: Location, scene: Scene) -> None:
+        """Count a draw. A chain has strayed if its log ratio stays above any that tuning saw."""
+        mode, log_ratio, charted = location
         self.draws += 1
         if mode != self.mode:
             self.entries[mode] += 1
             self.mode = mode
         self.stray_draws = self.stray_draws + 1 if log_ratio > self.stray_level else 0
         if self.stray_draws == _LONG_STAY_IN_A_TAIL or (
-            self.stray_draws == _LONG_STRAY and not self._in_a_tail(scene, may_climb=not emulated)
+            self.stray_draws == _LONG_STRAY and not self._in_a_tail(scene, charted)
         ):
-            self.warn("stray", self._longer_search(scene.problem), variables=scene.straying())
+            self.warn("stray", self._longer_search(scene.problem), variables=scene.straying(charted))
 
-    def _in_a_tail(self, scene: Scene, *, may_climb: bool) -> bool:
+    def _in_a_tail(self, scene: Scene, position: Vector | None) -> bool:
         """Whether a climb leads back to the charts. None leads out of a funnel's neck, which trajectories visit."""
-        problem, plan, position = scene.problem, scene.plan, scene.position
+        problem, plan = scene.problem, scene.plan
         if (self.modes == 1 and problem.target.gradient) or (plan and plan.shares[HAMILTONIAN] > 0.5):
             return True
-        if plan is None or _has_a_budget(problem) or not may_climb:
+        if plan is None or _has_a_budget(problem) or position is None:
             return False
         top = lone_scout(problem, position, problem(position[None])[0], OPTIONS.climb_tolerance[1])
         return bool(top.logps[0] - mixture_at(plan.atlas, top.positions)[0][0] <= self.stray_level)
@@ -313,7 +289,7 @@ class Diagnostics:
             details = {"entries": self.entries[mode], "expected": expected[mode]}
             self.warn(
                 "crossings",
-                _more_transitions(scene),
+                more_transitions(scene.pace) if scene else "",
                 variables=scene and scene.differing(),
                 draws=self.draws,
                 **details,

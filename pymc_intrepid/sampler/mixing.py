@@ -43,12 +43,15 @@ def spent_per_transition(path: Walk) -> float:
     return max(int(path.tally[:, SPENT].sum()), 1) / max(int(path.tally[:, TRANSITIONS].sum()), 1)
 
 
-def mixture_cost(plan: Plan, effort: Effort) -> float:
-    """What the charts' arithmetic adds to most transitions, in calls."""
+def mixture_time(plan: Plan) -> float:
+    """The microseconds that the charts' arithmetic adds to most transitions."""
     atlas = plan.atlas
     alone = 0.03 * len(plan.charts) + 2e-3 * atlas.centres.size + 3e-4 * atlas.axes.size
-    time = alone * (1 - 0.85 * atlas.batch_size / len(plan.charts)) + 5e-3 * len(atlas.terms)
-    return time / effort.call_time
+    return alone * (1 - 0.85 * atlas.batch_size / len(plan.charts)) + 5e-3 * len(atlas.terms)
+
+
+def mixture_cost(plan: Plan, effort: Effort) -> float:
+    return mixture_time(plan) / effort.call_time
 
 
 def with_exploration(counts: Vector, beta: float) -> Vector:
@@ -105,8 +108,23 @@ def features_of(path: Walk) -> Matrix:
     return np.column_stack([within, indicators])
 
 
+def cheapest_spending(effects: Matrix, costs: Vector) -> Vector:
+    """Each move's share of the time, in the cheapest mix that moves every feature as far as an independent draw would.
+
+    `effects` has each move's mean squared step in each feature, over that feature's variance.
+    """
+    best = (effects / costs[:, None]).max(axis=0)
+    slowest = np.argsort(np.where(best > 0, best, np.inf))[: min(_MOST_FEATURES, int((best > 0).sum()))]
+    if slowest.size:
+        rates = (effects[:, slowest] / costs[:, None] / best[slowest].min()).T
+        solution = linprog(np.ones(costs.size), A_ub=-rates, b_ub=-np.ones(slowest.size))
+        if solution.success:
+            return solution.x / solution.x.sum()
+    return np.zeros(costs.size)
+
+
 def chosen_shares(pilot: Walk, fit: float, effort: Effort, beta: float) -> Vector:
-    """The cheapest mix that moves every feature as far as an independent draw would."""
+    """The shares of the charts' moves, from what each did in a pilot run."""
     tally = pilot.tally
     tried = tally[:, TRANSITIONS] > 0
     costs = tally[:, SPENT] / np.maximum(tally[:, TRANSITIONS], 1) + 0.3 + mixture_cost(pilot.plan, effort)
@@ -119,14 +137,7 @@ def chosen_shares(pilot: Walk, fit: float, effort: Effort, beta: float) -> Vecto
     effects[INDEPENDENT] *= min(
         1.0, 2 * fit * tally[INDEPENDENT, PROPOSED] / max(tally[INDEPENDENT, ACCEPTED], 1) + 0.05
     )
-    best = (effects / costs[:, None]).max(axis=0)
-    slowest = np.argsort(np.where(best > 0, best, np.inf))[: min(_MOST_FEATURES, int((best > 0).sum()))]
-    spending = np.zeros(len(MOVES))
-    if slowest.size:
-        rates = (effects[:, slowest] / costs[:, None] / best[slowest].min()).T
-        solution = linprog(np.ones(len(MOVES)), A_ub=-rates, b_ub=-np.ones(slowest.size))
-        if solution.success:
-            spending = solution.x / solution.x.sum()
+    spending = cheapest_spending(effects, costs)
     # Squared steps flatter a move that only diffuses and miss places where another sticks, so none is left out.
     works = tally[:, ACCEPTED] > 0.01 * np.maximum(tally[:, PROPOSED], 1)
     floors = np.where(works, 0.06, 0.01) * tried

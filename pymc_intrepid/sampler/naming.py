@@ -21,6 +21,7 @@ class Scene:
     problem: Problem
     plan: Plan | None
     position: Vector
+    pace: int = 1  # Its transitions in a draw.
 
     def all_variables(self) -> str:
         return self.named(np.ones(self.position.size))
@@ -34,12 +35,13 @@ class Scene:
         centres, widths = _centres_and_widths([self.plan.charts[k] for k in heaviest])
         return self.named(np.ptp(centres, axis=0) / np.median(widths, axis=0))
 
-    def straying(self) -> str:
+    def straying(self, position: Vector | None) -> str:
         """The variables in which the chain is furthest from the nearest chart."""
         if self.plan is None:
             return self.all_variables()
+        position = self.position if position is None else position
         centres, widths = _centres_and_widths(self.plan.charts)
-        gaps = np.abs(self.position - centres) / widths
+        gaps = np.abs(position - centres) / widths
         return self.named(gaps[np.square(gaps).sum(axis=1).argmin()])
 
     def failing(self) -> str:

@@ -89,7 +89,10 @@ class Options:
     uneven_copies: float = 3.0  # If two copies' ratio varies by more across a mode, each gets its own charts.
 
     # Models that are sampled part by part.
+    charted_integers: int = 4  # With no more than these, and no more than
+    charted_dimension: int = 32  # so many coordinates, a model with integers gets charts of the whole too.
     modes_before_blocks: int = 4  # Past this, they may be combinations of the modes of blocks.
+    rounds_before_blocks: int = 2  # The charts' rounds after which they are looked for.
     block_scouts: int = 40  # Each searches every block. The last search has one and a half times as many.
     block_states: int = 200  # Of the replicas, to fit a block's mixture to.
     pool_sizes: tuple[int, int] = (4, 10)  # For a block by itself, and in a series.
@@ -102,11 +105,12 @@ class Options:
     most_part_rounds: int = 7
     replicas: int = 4  # They start apart, so that their agreement shows that the moves work.
     replica_rows: int = 24  # In the first round.
+    # Of the time: the least for the base parts, for another part that moves, and for one that does not.
+    part_floors: tuple[float, float, float] = (0.2, 0.08, 0.02)
+    share_step: float = 4.0  # The factor by which a part's share may change in a round.
     rare_variance: float = 0.03
     part_draw_time: float = 18e3
-    tolerable_time: float = (
-        4.0  # In draws. It is not worth long draws to shorten such an autocorrelation time.
-    )
+    tolerable_time: float = 4.0  # In draws. Shortening such an autocorrelation time is not worth long draws.
     hopeless_time: float = 40.0  # In draws. Four chains of 1,000 would be worth fewer than 100.
 
     # Charts.

@@ -24,6 +24,7 @@ class Pilot:
     plan: Plan
     position: Vector
     logp: float
+    fit: float  # About the share of independent jumps that are accepted.
     masses: Vector  # Of the search's modes. Those that proved light have none.
     visited: Integers  # The modes of the draws made at the final pace.
     stray_level: float  # The chain's log target - log charts exceeds it only where there is no chart.
@@ -113,6 +114,7 @@ def run_pilot(
         plan,
         path.position,
         path.logp,
+        fit,
         checked_masses(problem, plan, known, visited, stream) * (not search.combinatorial),
         visited if plan.transitions == path.plan.transitions else visited[:0],
         np.inf if search.combinatorial else _stray_level(path, known),
@@ -163,5 +165,9 @@ def checked_masses(
 def _stray_level(path: Walk, known: ModeMixture) -> float:
     if len(path.logps) < 50:
         return known.log_mass + 2 * OPTIONS.stray_margin + 4 * max(mode.roughness for mode in known.modes)
-    ratios = np.minimum(path.logps - mixture_at(path.plan.atlas, path.positions)[0], 1e100)
-    return float(np.quantile(ratios, 0.99)) + OPTIONS.stray_margin + 4 * robust_spread(ratios)
+    return level_above(np.minimum(path.logps - mixture_at(path.plan.atlas, path.positions)[0], 1e100))
+
+
+def level_above(log_ratios: Vector) -> float:
+    """A level that a chain with these log ratios stays above only in a region that it had not seen."""
+    return float(np.quantile(log_ratios, 0.99)) + OPTIONS.stray_margin + 4 * robust_spread(log_ratios)

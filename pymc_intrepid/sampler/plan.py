@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws, pack
 from pymc_intrepid.kernels.jump import PackedMarginals
 from pymc_intrepid.kernels.local import NORMAL_PROPOSAL_SCALE
-from pymc_intrepid.kernels.loop import MOVES, Mix, Record, new_record, new_tally, run
+from pymc_intrepid.kernels.loop import MOVES, SWEEP, Mix, Record, new_record, new_tally, run
 from pymc_intrepid.kernels.strata import stationary_phases
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.walker import LOGP, MOST_DOUBLINGS, new_walker
@@ -61,6 +62,17 @@ class Plan:
     @classmethod
     def within(cls, chart: Chart, shares: Vector) -> Self:
         return cls.over([chart], np.ones(1), np.zeros(1, np.int64), shares)
+
+    @staticmethod
+    def to_store(fields: dict[str, Any]) -> dict[str, Any]:
+        """Shares are stored by name, so that moves can be added and reordered."""
+        return fields | {"shares": dict(zip(MOVES, fields["shares"].tolist(), strict=True))}
+
+    @staticmethod
+    def from_store(fields: dict[str, Any]) -> dict[str, Any]:
+        shares = np.zeros(len(MOVES))
+        shares[list(map(MOVES.index, fields["shares"]))] = list(fields["shares"].values())
+        return fields | {"shares": shares}
 
     @cached_property
     def atlas(self) -> Atlas:
@@ -123,6 +135,21 @@ def joined_plans(plans: Sequence[Plan], masses: Vector) -> Plan:
         np.concatenate([plan.proposal_scales for plan in plans]),
         np.concatenate([plan.step_sizes for plan in plans]),
     )
+
+
+def both_directions(plan: Plan) -> tuple[Plan, Plan]:
+    """Two plans, each the other's reversal in time, so that a fair choice between them is reversible."""
+    if len(plan.charts) == 1 and plan.shares[SWEEP]:
+        # A sweep takes a random direction only where there are several charts.
+        plan = plan.with_charts([0, 0])
+    forward = plan.marginals
+    if forward.coordinates.size < 2:
+        return plan, plan
+    spans = list(pairwise(forward.starts))[::-1]
+    rows = np.concatenate([np.arange(*span) for span in spans])
+    starts = np.cumsum([0, *(last - first for first, last in spans)])
+    columns = (column[rows] for column in (forward.centres, forward.widths, forward.weights))
+    return plan, replace(plan, marginals=Marginals(forward.coordinates[::-1].copy(), starts, *columns))
 
 
 @dataclass(frozen=True, eq=False)

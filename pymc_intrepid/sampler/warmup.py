@@ -1,140 +1,169 @@
-"""Warm-up, round by round. It has an end of its own, whatever number of tuning draws PyMC asks for."""
+"""The warm-up's one loop. It has an end of its own, whatever number of tuning draws PyMC asks for."""
 
-import logging
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_intrepid.approximation.mixture import LARGEST_MIXTURE_DIMENSION, flattened
-from pymc_intrepid.base.arrays import Matrix, Stream
-from pymc_intrepid.core.problem import Problem
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.core.problem import Labelled, Problem
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.sampler.frozen import require_volume
-from pymc_intrepid.sampler.options import OPTIONS, Effort
-from pymc_intrepid.sampler.pilot import Pilot, run_pilot
-from pymc_intrepid.sampler.plan import joined_plans, stream_from
-from pymc_intrepid.sampler.search.modes import Mode, ModeMixture
-from pymc_intrepid.sampler.search.scouts import climb, gradient_is_sound, independent_points
-from pymc_intrepid.sampler.search.search import Search
-from pymc_intrepid.sampler.search.symmetries import without_copies
-from pymc_intrepid.sampler.search.walkers import Assignment, touch, walk_and_refit
+from pymc_intrepid.sampler.adapter import Tuning
+from pymc_intrepid.sampler.diagnostics import MOST_MODES, Diagnostics
+from pymc_intrepid.sampler.kernel import Kernel
+from pymc_intrepid.sampler.moves.blocks.adapter import blocks_with_modes
+from pymc_intrepid.sampler.moves.blocks.partition import no_blocks
+from pymc_intrepid.sampler.moves.charting import ChartAdapter
+from pymc_intrepid.sampler.moves.combinators import WithLabels
+from pymc_intrepid.sampler.moves.integers.ties import tied_integers
+from pymc_intrepid.sampler.moves.shared import SharedAdapter
+from pymc_intrepid.sampler.options import OPTIONS
+from pymc_intrepid.sampler.parts import WHOLE, find_parts
+from pymc_intrepid.sampler.plan import stream_from
+from pymc_intrepid.sampler.trials import Trials
 
-_log = logging.getLogger("pymc_intrepid")
+# Sets the loop's streams apart from those of the charts' adapter, which has the same seed.
+_OWN_STREAMS = 1
+
+
+class _Structure(NamedTuple):
+    """Continuous blocks with modes of their own, if any, and the states from which their parts' tuning begins."""
+
+    blocks: Integers
+    position: Vector
+    known: list[Matrix]
 
 
 @dataclass(eq=False)
 class Warmup:
-    """It depends on nothing but its seed and the values that the evaluator returns."""
+    """It depends on nothing but its seed and the values that the evaluator returns.
 
-    seed: int
-    beta: float
-    effort: Effort
-    hints: Matrix  # The chain's start, and any other places where the first scouts should begin.
-    search: Search
-    transitions: int | None = None  # The user's choice, if any.
+    Charts of the whole come first, since where they fit nothing is quicker. Where they do not, each kind of
+    structure that the target shows adds a part, and trials of the whole mix give the parts their shares.
+    """
+
+    whole: ChartAdapter  # It makes no round if it could not succeed.
+    position: Vector
+    logp: float
+    trials: Trials | None = None
+    has_blocks: bool = False
+    # If the blocks show only given the labels that are summed out: where the chain's coordinates lie among the parts'.
+    kept: Integers | None = None
     rounds: int = 0
     calls: int = 0
-    gradient: bool = False  # Whether the model's gradient is there and sound.
-    searching: bool = True
-    pilot: Pilot | None = None  # The outcome.
-
-    @property
-    def done(self) -> bool:
-        return self.pilot is not None
+    kernel: Kernel | None = None  # With the next, the outcome. The chain starts at `position`.
+    diagnostics: Diagnostics | None = None
 
     def run_round(self, problem: Problem) -> None:
-        """Propose, evaluate, refit and report. Each round has twice the effort of the one before."""
-        before, search, effort = problem.calls, self.search, self.effort
-        rng = np.random.default_rng(new_stream(self.seed, self.rounds))
-        with problem.limited_to(effort.tuning_calls - self.calls):
-            if not self.rounds and problem.target.gradient:
-                self.gradient = gradient_is_sound(problem, self.hints[0], rng)
-            problem = self.usable(problem)
-            if self.searching:
-                search.scout(problem, self.hints[: 0 if self.rounds else None], effort, rng)
-            self._refit(problem, rng)
-            self.searching = search.affordable(effort) and not search.saturated(effort)
-            if not (self.searching or self._unsettled(problem)):
-                self.pilot = self._finish(problem, stream_from(rng))
-                peaks = np.concatenate([mode.peak.positions for mode in search.modes])
-                require_volume(problem, self.pilot.position, peaks)
-        self.rounds, self.calls = self.rounds + 1, self.calls + problem.calls - before
-        _log.debug("%s", self)
+        start = problem.calls - self.calls
+        rng = np.random.default_rng(new_stream(self.whole.seed, self.rounds, _OWN_STREAMS))
+        if not self.trials and (self.whole.rounds or self._worth_charting(problem)):
+            self.whole.run_round(problem)
+        with problem.limited_to(self.whole.effort.tuning_calls - (problem.calls - start)):
+            structure = self._new_structure(problem, rng)
+        problem = self._of_parts(problem)
+        if structure:
+            self.trials = self._trials(problem, structure)
+        if trials := self.trials:
+            with problem.limited_to(trials.left(problem.calls - start)):
+                for adapter in trials.adapters:
+                    adapter.search(problem, trials.tuning, rng)
+                records, details = trials.run(problem, rng)
+                for adapter in trials.adapters:
+                    adapter.refit(problem, records, details)
+        if trials.done if trials else self.whole.done:
+            self._finish(problem, rng)
+        self.rounds, self.calls = self.rounds + 1, problem.calls - start
 
-    def usable(self, problem: Problem) -> Problem:
-        """The problem, less a gradient that has proved wrong."""
-        if self.gradient or not problem.target.gradient:
-            return problem
-        return replace(problem, target=problem.target._replace(gradient=0))
+    def typical_state(self, rng: np.random.Generator) -> tuple[Vector, float]:
+        """A start for another chain. Its log density is NaN if that is not known."""
+        if self.trials is None:
+            return self.whole.search.typical_state(rng)
+        return self._replica(int(rng.integers(len(self.trials.tuning.states))))
 
-    def _unsettled(self, problem: Problem) -> list[int]:
-        """The modes that matter, and whose charts another walk should improve."""
-        modes = self.search.modes
-        if self.search.combinatorial or problem.left < 0.25 * self.effort.tuning_calls:
-            return []
-        known = ModeMixture(modes)
-        matters = known.likely_masses > np.exp(-OPTIONS.minor) * known.likely_masses.max()
-        matters |= [
-            self.search.is_rival(mode, OPTIONS.rival) and mode.walks < OPTIONS.most_walks[0] for mode in modes
-        ]
-        most = OPTIONS.most_walks[not (self.gradient and known.lone)]
+    def _replica(self, index: int) -> tuple[Vector, float]:
+        assert self.trials is not None
+        position, logp = self.trials.tuning.states[index], float(self.trials.tuning.logps[index])
+        return (position, logp) if self.kept is None else (position[self.kept], np.nan)
 
-        def unsettled(mode: Mode) -> bool:
-            goal = OPTIONS.fit_goals[max(problem.dimension, len(modes)) > 4 or len(mode.plan.charts) > 1]
-            if (
-                len(mode.plan.charts) > OPTIONS.many_charts
-                and len(modes) > 4
-                and mode.fit > OPTIONS.good_fit / 2
-            ):
-                return False
-            improving = mode.idle_walks < (1 if mode.fit > OPTIONS.good_fit and mode.covered else 2)
-            return (mode.fit < goal or not mode.covered) and improving and mode.walks < most
+    def _of_parts(self, problem: Problem) -> Problem:
+        labelled = None if self.kept is None else problem.labelled()
+        return labelled.problem if labelled else problem
 
-        chosen = [index for index, mode in enumerate(modes) if matters[index] and unsettled(mode)]
-        # Each walk costs twice as much as the last.
-        worth = known.likely_masses / [2.0**mode.walks for mode in modes]
-        return sorted(chosen, key=lambda index: -worth[index])[: OPTIONS.most_walkers]
+    def _worth_charting(self, problem: Problem) -> bool:
+        """A chart's draws seldom meet a constraint between integers."""
+        return problem.chartable and not tied_integers(problem, self.position, problem.integers).size
 
-    def _refit(self, problem: Problem, rng: np.random.Generator) -> None:
-        """Walk in each unsettled mode, and join those that prove to be parts of one."""
-        modes, chosen = list(self.search.modes), self._unsettled(problem)
-        if not chosen:
+    def _new_structure(self, problem: Problem, rng: np.random.Generator) -> _Structure | None:
+        """Integers are structure in themselves. Where a search keeps meeting new peaks, there may be blocks."""
+        whole = self.whole
+        if self.trials:
+            return self._among_shared(problem, self.trials, rng) if not self.has_blocks else None
+        if not whole.rounds:
+            return _Structure(no_blocks(), self.position, [])
+        known = [mode.states for mode in whole.search.modes[: OPTIONS.replicas]]
+        found = _Structure(no_blocks(), whole.search.typical_state(rng)[0], known)
+        if whole.rounds <= OPTIONS.rounds_before_blocks and whole.rugged:
+            if len(blocks := blocks_with_modes(problem, whole.search, found.position, rng)):
+                return found._replace(blocks=blocks)
+            if (labelled := problem.labelled()) and (within := self._given_labels(labelled, found, rng)):
+                return within
+        # Charts that span integers have no gradient, which the continuous coordinates need unless jumps work.
+        poor = whole.pilot and whole.pilot.fit < OPTIONS.good_fit
+        return found if poor and problem.integers.size and problem.target.gradient else None
+
+    def _given_labels(
+        self, labelled: Labelled, found: _Structure, rng: np.random.Generator
+    ) -> _Structure | None:
+        stream = stream_from(rng)
+        position = labelled.completed(found.position, stream)
+        if not len(blocks := blocks_with_modes(labelled.problem, self.whole.search, position, rng)):
+            return None
+        self.kept = labelled.kept
+        known = [np.array([labelled.completed(x, stream) for x in states]) for states in found.known]
+        return _Structure(blocks, position, known)
+
+    def _among_shared(self, problem: Problem, trials: Trials, rng: np.random.Generator) -> _Structure | None:
+        """The shared coordinates are first searched in the second round."""
+        shared, leader = (
+            next((x for x in trials.adapters if isinstance(x, SharedAdapter)), None),
+            trials.tuning.states[0],
+        )
+        if not (trials.tuning.rounds == 2 and shared and shared.charts and shared.charts.rugged):
+            return None
+        blocks = blocks_with_modes(problem, shared.charts.search, leader, rng, shared.free)
+        return _Structure(blocks, leader, trials.tuning.known) if len(blocks) else None
+
+    def _trials(self, problem: Problem, structure: _Structure) -> Trials:
+        whole, start, self.has_blocks = (
+            self.whole,
+            structure.position[None].copy(),
+            bool(len(structure.blocks)),
+        )
+        tuning = Tuning(whole.effort, whole.beta, start, problem(start), structure.known)
+        adapters = find_parts(
+            problem, tuning, whole if whole.rounds and self.kept is None else None, structure.blocks
+        )
+        if not problem.limited:
+            calls = tuning.effort.tuning_calls + sum(adapter.extra_calls for adapter in adapters)
+            tuning.effort = replace(tuning.effort, tuning_calls=calls)
+        marginal = [WHOLE] * (whole.done and not self.has_blocks)
+        return Trials(tuning, adapters, [*marginal, "ensemble", "shared"], whole.transitions)
+
+    def _finish(self, problem: Problem, rng: np.random.Generator) -> None:
+        pilot, trials = self.whole.pilot, self.trials
+        if trials is None:
+            assert pilot is not None
+            self.kernel, self.diagnostics = self.whole.kernel, self.whole.diagnostics(problem)
+            self.position, self.logp = pilot.position, pilot.logp
             return
-        known = ModeMixture(tuple(modes))
-        assignments = [Assignment(known, index, self.effort, stream_from(rng)) for index in chosen]
-        reports = problem.each(walk_and_refit, assignments, problem.left // (2 * len(chosen)))
-        for index, report in zip(chosen, reports, strict=True):
-            modes[index] = report.mode
-        homes = np.arange(len(modes))
-        for index, report in zip(chosen, reports, strict=True):
-            for neighbour in report.neighbours:
-                first, second = sorted(homes[[index, neighbour]], key=lambda k: (-modes[k].walks, k))
-                if first != second and touch(problem, modes[first], modes[second]):
-                    pliable = problem.dimension <= LARGEST_MIXTURE_DIMENSION
-                    modes[first] = modes[first].joined_with(modes[second], charts=pliable)
-                    homes[homes == second] = first
-        kept, walked = ([modes[index] for index in indices] for indices in (np.unique(homes), chosen))
-        self.search.modes = without_copies(problem, self.search.symmetries, kept, walked)
-        self.search.prune()
-        if len(strays := np.concatenate([report.strays for report in reports])):
-            starts = independent_points(strays, problem(strays), rng)
-            self.search.receive(problem, climb(problem, starts, self.effort, rng), self.effort, rng)
-
-    def _finish(self, problem: Problem, stream: Stream) -> Pilot:
-        known = ModeMixture(self.search.modes)
-        plan = replace(
-            joined_plans([mode.plan for mode in known.modes], flattened(known.likely_masses)),
-            marginals=self.search.marginals(),
-            delayed_acceptance=self.effort.costliness > 0.5,
+        mix, self.diagnostics = trials.outcome(problem, rng)
+        self.kernel, (self.position, self.logp) = (
+            mix if self.kept is None else WithLabels(mix),
+            self._replica(0),
         )
-        spent = self.calls - self.search.calls
-        return run_pilot(problem, plan, self.search, self.effort, self.beta, self.transitions, spent, stream)
-
-    def __str__(self) -> str:
-        search = self.search
-        modes = ", ".join(
-            f"[log mass {mode.log_mass:.1f} ± {mode.doubt:.0f}, fit {mode.fit:.2f}, {len(mode.lineages)} scouts, "
-            f"{len(mode.plan.charts)} charts, {mode.walks} walks]"
-            for mode in search.modes[:3]
-        )
-        return f"Round {self.rounds}: {self.calls:,} calls, {search.sent:,} scouts, {len(search.modes)} modes: {modes}"
+        if pilot and not self.has_blocks:
+            whole = self.whole.diagnostics(problem)
+            self.diagnostics.take_warnings(whole)
+            self.diagnostics.modes = max(self.diagnostics.modes, whole.modes)
+        self.diagnostics.modes = min(self.diagnostics.modes, MOST_MODES)

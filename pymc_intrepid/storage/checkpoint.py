@@ -18,11 +18,11 @@ from typing import Any, Self
 
 import filelock
 
-from pymc_intrepid.storage import files, format1
+from pymc_intrepid.storage import files, format1, format2
 from pymc_intrepid.storage.encoding import as_tree, decode, encode, from_tree
 from pymc_intrepid.storage.identity import Identity, differences
 
-FORMAT = 2
+FORMAT = 3
 FILE_NAME = "checkpoint.zip"
 _HEADER_NAME = "header.json"
 
@@ -65,8 +65,10 @@ def read_sections(
             x: (json.loads(archive.read(f"{x}.json")), archive.read(f"{x}.bin")) for x in header["sections"]
         }
         if header["format"] == 1:
-            return format1.migrated(header["kind"], parts)
-        return {section: decode(*part) for section, part in parts.items()}
+            sections = format1.migrated(header["kind"], parts)
+        else:
+            sections = {section: decode(*part) for section, part in parts.items()}
+        return format2.migrated(header["kind"], sections) if header["format"] <= 2 else sections
 
 
 def _require_match(folder: Folder, header: dict[str, Any], kind: str | None, identity: Identity) -> None:

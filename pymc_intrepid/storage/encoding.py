@@ -1,6 +1,8 @@
 """Dataclasses as plain trees of dictionaries, lists, arrays and numbers; and trees as JSON and a block of bytes.
 
-A tree names no class: what it becomes is decided by the reader's type hints. See docs/checkpoint-format.md.
+A tree names no class: what it becomes is decided by the reader's type hints. Where a hint has several `kinds`, as a
+kernel does, the tree says which `kind` it is. A class may convert its fields with `to_store` and `from_store`.
+See docs/checkpoint-format.md.
 """
 
 import dataclasses
@@ -25,7 +27,8 @@ def saved_fields(kind: type) -> dict[str, Any]:
 def as_tree(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         kind: Any = type(value)
-        return {name: as_tree(getattr(value, name)) for name in saved_fields(kind)}
+        tree = {name: as_tree(getattr(value, name)) for name in saved_fields(kind)}
+        return getattr(kind, "to_store", dict)(tree) | ({"kind": kind.kind} if hasattr(kind, "kinds") else {})
     if isinstance(value, dict):
         return {key: as_tree(item) for key, item in value.items()}
     return [as_tree(item) for item in value] if isinstance(value, list | tuple) else value
@@ -37,8 +40,12 @@ def from_tree(hint: Any, tree: Any) -> Any:
         return None if tree is None else from_tree(parts[0], tree)
     if origin in (list, tuple):
         return origin(from_tree(parts[0], item) for item in tree)
+    if origin is dict:
+        return {key: from_tree(parts[1], item) for key, item in tree.items()}
+    if hasattr(hint, "kinds"):
+        hint, tree = hint.kinds[tree["kind"]], {name: item for name, item in tree.items() if name != "kind"}
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
-        return hint(**fields_from_tree(saved_fields(hint), tree))
+        return hint(**fields_from_tree(saved_fields(hint), getattr(hint, "from_store", dict)(tree)))
     return tree
 
 

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from pymc_intrepid.base.charts import Chart
-from pymc_intrepid.emulation.correction import corrected, propose
 from pymc_intrepid.reliability.emulated import inclusion_probabilities, systematic_sample
+from pymc_intrepid.sampler.moves.charts import ChartMoves
+from pymc_intrepid.sampler.moves.corrected import Corrected, corrected
 from pymc_intrepid.sampler.plan import Plan, shares_of
-from tests.invariance import is_invariant
+from tests.invariance import bound, is_invariant, moved
 from tests.problems import gaussians
 
 CENTRES = np.array([[0.0, 0.0, 0.0], [2.5, 0.0, -1.0]])
@@ -27,12 +28,13 @@ def test_each_place_in_a_round_is_an_exact_draw(fault):
     plan = Plan.within(Chart(np.zeros(3), np.ones(3), 8.0), shares_of(sweep=1, independent=1, explore=1))
     rng = np.random.default_rng(0)
     start, fresh = (rng.normal(rng.choice(CENTRES, count, p=[0.7, 0.3]), 0.7) for count in (2500, 30_000))
-    rounds = []
+    move, rounds = bound(Corrected(ChartMoves(plan), 2), replace(real, emulated=emulated)), []
     for position in start:
-        proposal = propose(emulated, replace(plan, transitions=2), position, 4, rng)
+        proposal = move.propose(position, 4, rng)
         logps = real(proposal.points)
         rounds.append(proposal.points[corrected(FAULTS[fault](proposal, logps), logps, rng)])
     assert all(is_invariant(start, end, fresh) for end in np.swapaxes(rounds, 0, 1)) == (fault == "none")
+    assert fault != "none" or is_invariant(start, moved(move, start, 6), fresh)
 
 
 @pytest.mark.parametrize("count", [2, 7, 32])
@@ -40,8 +42,9 @@ def test_a_round_on_a_right_emulator_visits_its_path_and_ends_far_from_where_it_
     """Otherwise every path would pass by one place, however often the chain is stuck there."""
     emulated, rng = gaussians(CENTRES, 0.7, [0.7, 0.3], 1.2), np.random.default_rng(0)
     plan = Plan.within(Chart(np.zeros(3), np.ones(3), 8.0), shares_of(sweep=1))
+    move = bound(Corrected(ChartMoves(plan), 1), replace(emulated, emulated=emulated))
     for _ in range(20):
-        proposal = propose(emulated, plan, CENTRES[0], count, rng)
+        proposal = move.propose(CENTRES[0], count, rng)
         places = corrected(proposal, np.append(proposal.emulated[:-1], -np.inf), rng)
         assert set(places) == set(range(count)) - {proposal.own}
         assert abs(places[-1] - proposal.own) >= count // 2

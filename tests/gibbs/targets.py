@@ -12,6 +12,9 @@ from scipy.special import softmax
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.setup import Setup
 from pymc_intrepid.sampler.chain import Settings
+from pymc_intrepid.sampler.moves.blocks.mixtures import fitted_mixtures
+from pymc_intrepid.sampler.moves.blocks.moves import BlockMoves
+from pymc_intrepid.sampler.moves.blocks.partition import blocks_among
 
 
 def problem_of(model):
@@ -116,3 +119,23 @@ def specimens():
         )
 
     return problem_of(model), draw
+
+
+@functools.cache
+def autoregression():
+    """Four steps of a Gaussian series, with a correlation of .8 between neighbours."""
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=4)
+        pm.Potential("steps", -0.5 * pt.concatenate([x[:1], (x[1:] - 0.8 * x[:-1]) / 0.6]) ** 2)
+    covariance = 0.8 ** np.abs(np.arange(4)[:, None] - np.arange(4))
+    return problem_of(model), lambda count, rng: rng.multivariate_normal(np.zeros(4), covariance, count)
+
+
+def block_moves(problem, draw, rng, members=None, mirrors=None):
+    """With mixtures that are fitted to a few draws."""
+    scales = np.ones(problem.dimension)
+    members = blocks_among(problem, np.arange(problem.dimension)) if members is None else members
+    mixtures = fitted_mixtures(
+        members, draw(60, rng), np.ones((60, len(members))), scales, 0 * scales, 3 * scales
+    )
+    return BlockMoves(members, *mixtures[:3], 2, scales, mirrors)

@@ -10,12 +10,13 @@ from pymc_intrepid.kernels.gibbs.blocks import move_blocks, new_pool, reflect_bl
 from pymc_intrepid.kernels.gibbs.paths import draw_path
 from pymc_intrepid.kernels.jit import entry_point
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.sampler.gibbs.mixtures import fitted_mixtures
-from pymc_intrepid.sampler.gibbs.partition import bound_blocks, find_blocks
-from pymc_intrepid.sampler.gibbs.plan import BlockPlan, EnsemblePlan, GibbsCursor, GibbsPlan, PartPlan
+from pymc_intrepid.sampler.moves.blocks.ensemble import Summed
+from pymc_intrepid.sampler.moves.blocks.mixtures import fitted_mixtures
+from pymc_intrepid.sampler.moves.blocks.partition import bound_blocks, find_blocks
+from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.plan import Plan, shares_of
 from tests.gibbs import targets
-from tests.invariance import is_invariant
+from tests.invariance import bound, is_invariant, moved
 
 COUNT = 3000
 
@@ -58,7 +59,7 @@ def test_a_move_is_invariant_and_its_twin_is_not(target, pools, fault):
     members = (
         np.arange(5)[:, None] if target is targets.series else find_blocks(factors.incidence, scales > 0)
     )
-    blocks = bound_blocks(factors, members)
+    blocks = bound_blocks(problem, members)
     assert (len(members), blocks.linked) == (5, target is targets.series)
     mixtures = fitted_mixtures(members, draw(60, rng), np.ones((60, 5)), scales, 0 * scales, 3 * scales)
     twins = {
@@ -82,7 +83,7 @@ def test_a_move_is_invariant_and_its_twin_is_not(target, pools, fault):
 @pytest.mark.parametrize("linked", [True, False])
 def test_reflections_are_invariant_unless_they_ignore_the_links(linked):
     (problem, draw), rng, stream = targets.series(), np.random.default_rng(9), new_stream(9)
-    blocks = bound_blocks(problem.factors(), np.arange(5)[:, None])._replace(linked=linked)
+    blocks = bound_blocks(problem, np.arange(5)[:, None])._replace(linked=linked)
     start, mirrors, pool = draw(COUNT, rng), np.array([1.5, 1.2, np.nan, 1.9, 1.5]), new_pool(blocks, 2, 5)
     end = start.copy()
     for position in end:
@@ -92,38 +93,19 @@ def test_reflections_are_invariant_unless_they_ignore_the_links(linked):
     assert is_invariant(start, end, draw(10 * COUNT, rng), least_moved=0.3) == linked
 
 
-@pytest.mark.parametrize("held", [True, False])
-def test_a_part_moves_given_the_rest(held):
-    (problem, draw), rng, free = targets.specimens(), np.random.default_rng(6), np.array([0, 3, 4])
-    plan = Plan.within(Chart(np.zeros(3), np.ones(3), 9.0), shares_of(sweep=1, hamiltonian=1, independent=1))
-    cursor = GibbsCursor(problem, GibbsPlan(None, None, [PartPlan(free, plan)], np.ones(11)), new_stream(6))
-    start = draw(COUNT // 2, rng)
-    end = start.copy()
-    for position, stranger in zip(end, draw(len(end), rng), strict=True):
-        given = position.copy() if held else np.where(np.isin(np.arange(11), free), position, stranger)
-        cursor.move_parts(given, problem(given[None])[0], 6)
-        position[free] = given[free]
-    assert is_invariant(start, end, draw(10 * COUNT, rng)) == held
-
-
 @pytest.mark.parametrize("fault", [None, "proposal"])
 def test_an_ensemble_move_is_invariant_and_its_twin_is_not(fault):
-    (problem, draw), rng, scales = targets.specimens(), np.random.default_rng(8), np.ones(11)
-    members = find_blocks(problem.factors().incidence, scales > 0)
-    mixtures = fitted_mixtures(members, draw(60, rng), np.ones((60, 5)), scales, 0 * scales, 3 * scales)
-    moves = Plan.within(Chart(np.ones(1), np.ones(1), 9.0), shares_of(sweep=1, independent=1))
-    plan = GibbsPlan(
-        BlockPlan(members, *mixtures[:3], 2), None, [], scales, EnsemblePlan(np.array([0]), moves, 3)
-    )
-    cursor, start = GibbsCursor(problem, plan, new_stream(8)), draw(COUNT // 2, rng)
+    (problem, draw), rng = targets.specimens(), np.random.default_rng(8)
+    blocks = targets.block_moves(problem, draw, rng)
+    plan = Plan.within(Chart(np.ones(1), np.ones(1), 9.0), shares_of(sweep=1, independent=1))
+    move, start = bound(Summed(np.array([0]), blocks, 3, ChartMoves(plan)), problem, 8), draw(COUNT // 2, rng)
     if fault == "proposal":
-        cursor.ensemble.mixtures.log_heights[:] += 3 * (mixtures.centres[..., 0] > 1)
-    end, calls = start.copy(), problem.calls
-    for position in end:
-        for _ in range(3):
-            logp = cursor.move_ensemble(position, np.nan, 2)
-    # Three candidates, at the start, in two transitions and for the draw; and one call for the result.
-    assert (problem.calls - calls) % (3 * 4 + 1) == 0 and logp == problem(end[-1:])[0]
+        move.ensemble.mixtures.log_heights[:] += 3 * (blocks.centres[..., 0] > 1)
+    end, calls = start, problem.calls
+    for _ in range(3):
+        end = moved(move, end, 2)
+    # Three candidates, at the start, in two transitions and for the draw; and a call each for the start and the result.
+    assert problem.calls - calls == 3 * len(start) * (3 * 4 + 2) and move.state.logp == problem(end[-1:])[0]
     assert is_invariant(start, end, draw(10 * COUNT, rng)) == (fault is None)
 
 

@@ -1,6 +1,7 @@
 """Each move of integers keeps exact draws exact, and a twin with a wrong Metropolis ratio does not."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,10 +11,10 @@ from pymc_intrepid.kernels.jit import entry_point
 from pymc_intrepid.kernels.streams import accept, new_stream
 from pymc_intrepid.kernels.target import log_density
 from pymc_intrepid.kernels.vectors import copy
-from pymc_intrepid.sampler.gibbs.indicators import find_leaps, find_partners
-from pymc_intrepid.sampler.gibbs.plan import GibbsCursor, GibbsPlan, SitePlan, bound_sites
+from pymc_intrepid.sampler.moves.integers.indicators import find_leaps, find_partners
+from pymc_intrepid.sampler.moves.integers.moves import IdleMoves, IntegerMoves
 from tests.gibbs import targets
-from tests.invariance import is_invariant
+from tests.invariance import bound, is_invariant, moved
 
 COUNT, MOVES = 4000, 25
 pick, pick_toggle, propose, list_active = (
@@ -42,11 +43,18 @@ def twin(target, sites, move, position, of_correction, of_density, bench, stream
                 copy(bench.trial, position)
 
 
-def site_plan(problem, draw, move):
+def integer_moves(problem, draw, move):
     position, integers = draw(1, np.random.default_rng(0))[0], problem.integers
     partners, idle = find_partners(problem, position, integers, problem.ranges, 10_000)
     leaps = np.array([[0, 1, 2, -1], [0, 1, 2, 3], [0, 1, 3, -1]])
-    return SitePlan(integers, partners, idle, np.geomspace(1, 6, integers.size), {move: 1.0}, 2, MOVES, leaps)
+    weights, none, scales = (
+        np.geomspace(1, 6, integers.size),
+        np.zeros(0, np.int64),
+        np.full(problem.dimension, 1.5),
+    )
+    return IntegerMoves(
+        integers, partners, idle, weights, {move: 1.0}, 2, MOVES, leaps, none, none, none, scales
+    )
 
 
 # A twin drops the proposal's correction or, where there is none, turns the ratio upside down.
@@ -68,25 +76,25 @@ CASES = [
 @pytest.mark.parametrize(("target", "move", "of_correction", "of_density"), CASES)
 def test_a_move_is_invariant_and_its_twin_is_not(target, move, of_correction, of_density):
     problem, draw = target()
-    sites = bound_sites(problem, site_plan(problem, draw, move), np.full(problem.dimension, 1.5))
+    sites = integer_moves(problem, draw, move).packed(problem)
     assert_only_the_move_is_invariant(problem, draw, sites, move, of_correction, of_density)
 
 
 @pytest.mark.parametrize("move", ["change", "rename", "balance"])
 def test_so_is_a_move_that_shared_coordinates_follow(move):
     problem, draw = targets.selection()
-    plan = site_plan(problem, draw, move)
+    plan = integer_moves(problem, draw, move)
     plan.partners[1:] = -1
-    sites = bound_sites(problem, plan, np.full(problem.dimension, 1.5))
+    sites = plan.packed(problem)
     sites = sites._replace(shared=np.arange(5, 8), following=15.0)
     assert_only_the_move_is_invariant(problem, draw, sites, move, 0.0, 1.0)
 
 
 def test_so_it_is_where_their_fit_depends_on_its_start():
     problem, draw = targets.offset_peaks()
-    plan = site_plan(problem, draw, "change")
+    plan = integer_moves(problem, draw, "change")
     plan.partners[:] = -1
-    sites = bound_sites(problem, plan, np.ones(problem.dimension))
+    sites = replace(plan, scales=np.ones(problem.dimension)).packed(problem)
     sites = sites._replace(shared=np.arange(2, 5), following=20.0)
     assert_only_the_move_is_invariant(problem, draw, sites, "change", 0.0, 1.0)
 
@@ -113,7 +121,7 @@ def assert_only_the_move_is_invariant(problem, draw, sites, move, of_correction,
 
 @pytest.mark.parametrize("spike", [0.0, 0.1])
 def test_each_indicator_is_paired_with_its_coefficient(spike):
-    plan = site_plan(*targets.selection(spike), "change")
+    plan = integer_moves(*targets.selection(spike), "change")
     assert plan.partners[:, 0].tolist() == [4, 5, 6, 7]
     assert (plan.partners[:, 1:] < 0).all()
     assert not plan.idle.any()
@@ -129,12 +137,8 @@ def test_indicators_on_which_replicas_disagree_are_flipped_together():
 @pytest.mark.parametrize("corrected", [True, False])
 def test_idle_coefficients_need_the_likelihoods_correction(corrected, monkeypatch):
     (problem, draw), rng = targets.selection(0.4), np.random.default_rng(4)
-    plan = site_plan(*targets.selection(0.1), "change")
-    cursor = GibbsCursor(problem, GibbsPlan(None, plan, [], np.ones(8)), new_stream(4))
+    move = bound(IdleMoves(np.arange(4, 8), np.arange(4), np.zeros(4), np.ones(8)), problem, 4)
     if not corrected:
-        monkeypatch.setattr(cursor, "accepts", lambda log_ratio, rng: True)
+        monkeypatch.setattr(move, "accepts", lambda log_ratio, rng: True)
     start = draw(COUNT, rng)
-    end = start.copy()
-    for position, logp in zip(end, problem(start), strict=True):
-        cursor.move_idlers(position, logp, 1)
-    assert is_invariant(start, end, draw(10 * COUNT, rng)) == corrected
+    assert is_invariant(start, moved(move, start), draw(10 * COUNT, rng)) == corrected

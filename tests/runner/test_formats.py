@@ -7,6 +7,7 @@ import warnings
 import zipfile
 from dataclasses import replace
 
+import arviz as az
 import numpy as np
 import pytest
 
@@ -107,14 +108,37 @@ def test_a_warm_up_in_progress_goes_on_within_its_budget(version, name, modes, c
         assert (folder / format1.KEPT_AS).read_bytes() == old_file
 
 
+@pytest.mark.parametrize("version", range(2, FORMAT + 1))
 @pytest.mark.parametrize("name", ["emulated", "by_parts"])
-def test_an_emulator_and_the_plans_of_parts_go_on_with_no_new_tuning(name, copy_of):
-    folder = copy_of(2, name)
+def test_an_emulator_and_the_plans_of_parts_go_on_with_no_new_tuning(version, name, copy_of):
+    folder = copy_of(version, name)
     before, (chain, *_) = saved_positions(folder), saved_chains(folder)
     idata = RUNS[name][0](checkpoint=folder, draws=300, progressbar=False)
     x = idata.posterior["x"].values
     assert (x[0, :20] == before[0][:20, :2]).all() and 0.55 < (x[..., 0] > 0).mean() < 0.85
     assert (idata.sample_stats["intrepid_tuning_calls"][0] == chain["tuning_calls"]).all()
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT + 1))
+@pytest.mark.parametrize(
+    ("name", "kinds"),
+    [
+        ("folded", {"aligned charts"}),
+        ("ensemble", {"blocks", "ensemble", "given"}),
+        ("series", {"blocks", "given"}),
+    ],
+)
+def test_a_chain_that_uses_structure_goes_on_with_its_kernels(version, name, kinds, copy_of):
+    folder = copy_of(version, name)
+    (before,), (chain,) = saved_positions(folder), saved_chains(folder)
+    kernel = chain["kernel"]
+    assert kinds <= {x["kind"] for x in (kernel["parts"].values() if kernel["kind"] == "mix" else [kernel])}
+    resumed, fresh = (RUNS[name][0](checkpoint=x, draws=300, progressbar=False) for x in (folder, None))
+    assert np.isin(resumed.posterior["x"][0, :20], before).all()
+    assert (resumed.sample_stats["intrepid_tuning_calls"] == chain["tuning_calls"]).all()
+    signs = [(idata.posterior["x"] > 0).astype(float) for idata in (resumed, fresh)]
+    errors = np.hypot(*(az.mcse(x.to_dataset())["x"] for x in signs))
+    assert (abs((signs[0] - signs[1]).mean(("chain", "draw"))) < 4.5 * errors).all()
 
 
 def test_a_published_chain_of_format_1_goes_on_with_its_burn_in(copy_of, simulator):

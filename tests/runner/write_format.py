@@ -10,15 +10,18 @@ import shutil
 import types
 import typing
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pymc as pm
 
 import pymc_intrepid as intrepid
+from pymc_intrepid.reliability.inputs import ChartedInputs
 from pymc_intrepid.reliability.resuming import FailureRun
 from pymc_intrepid.runner.state import CHAIN_FIELDS, Draws, SamplingRun, WarmupInputs
 from pymc_intrepid.sampler.chain import STATS
+from pymc_intrepid.sampler.kernel import Kernel
 from pymc_intrepid.storage.call_log import LogSection
 from pymc_intrepid.storage.checkpoint import FORMAT
 from pymc_intrepid.storage.encoding import saved_fields
@@ -26,6 +29,7 @@ from tests.runner import simulated
 from tests.runner.simulated import SIMULATOR, raising, run, simulate
 
 FORMATS = Path(__file__).parent / "formats"
+STRUCTURED = ("folded", "ensemble", "series")
 CALL = {"max_calls": 1600, "chains": 2, "draws": 20}
 
 
@@ -56,6 +60,27 @@ def by_parts(**options):
         )
 
 
+def with_structure(name, **options):
+    """Models whose chains chart one copy of a mode, sum blocks out, and reflect a series."""
+    with pm.Model():
+        if name == "folded":
+            x = pm.Normal("x", 0.1, 2, shape=5)
+            pm.Normal(
+                "y", pm.math.stack([x.sum(), (x**2).sum(), pm.math.cos(x).sum()]), 0.1, observed=[0, 10, 1]
+            )
+            pm.Potential("wells", -10 * ((x[:, None] - np.arange(-2, 3)) ** 2).min(axis=0))
+        elif name == "ensemble":
+            mean = pm.Normal("mean")
+            pm.Normal(
+                "y", (pm.Normal("x", 0.4, 1, shape=10) + mean) ** 2, 0.1, observed=np.linspace(0.5, 2, 10)
+            )
+        else:
+            x = pm.Normal("x", 0.1, 2, shape=12)
+            pm.Potential("steps", -0.3 * (x[1:] - x[:-1]) ** 2)
+            pm.Normal("y", x**2, pm.LogNormal("noise", -2, 0.2), observed=np.linspace(0.5, 1, 12))
+        return intrepid.sample(**{"draws": 20, "chains": 1, "cores": 1, "random_seed": 1} | options)
+
+
 def failure(posterior=False, **options):
     with pm.Model():
         loads = pm.math.stack([pm.LogNormal("sway", 0.1, 0.3), pm.Gumbel("snow", 1.0, 0.7)])
@@ -76,12 +101,13 @@ RUNS = {
     "compiled": (compiled, None),
     "emulated": (lambda **options: run(**CALL | {"emulate": True} | options), None),
     "by_parts": (by_parts, None),
+    **{name: (partial(with_structure, name), None) for name in STRUCTURED},
     "failure": (lambda **options: failure(emulate=False, **options), None),
     "failure_unfinished": (failure, 700),
     "failure_under_a_posterior": (lambda **options: failure(True, **options), None),
 }
 # Formats after the first save no stage of a warm-up, so these stand for the rest.
-WRITTEN = ("finished", "searching", "sampling", "compiled", "emulated", "by_parts", "failure")
+WRITTEN = ("finished", "searching", "sampling", "compiled", "emulated", "by_parts", *STRUCTURED, "failure")
 
 
 def names_within(hints):
@@ -101,8 +127,10 @@ def stored_names():
         "warmup": WarmupInputs,
         "calls": LogSection,
         "failure run": FailureRun,
+        "charted inputs": ChartedInputs,
     }
-    return names_within(sections) | {"chains": names_within(CHAIN_FIELDS), "stats": " ".join(sorted(STATS))}
+    named = {"chains": names_within(CHAIN_FIELDS), "kernels": names_within(Kernel.kinds)}
+    return names_within(sections) | named | {"stats": " ".join(sorted(STATS))}
 
 
 def main():

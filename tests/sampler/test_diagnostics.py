@@ -7,6 +7,8 @@ import numpy as np
 
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.sampler.diagnostics import WARNINGS, Diagnostics
+from pymc_intrepid.sampler.kernel import Location
+from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.naming import Scene
 from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.pilot import checked_masses
@@ -47,7 +49,7 @@ def test_rare_crossings_are_reported_once_and_cured_by_more_transitions():
 
     def with_rare_jumps(transitions):
         chain = tuned(problem, transitions=transitions)
-        chain.plan = replace(chain.plan, shares=shares_of(sweep=0.99, independent=0.01))
+        chain.kernel = ChartMoves(replace(chain.plan, shares=shares_of(sweep=0.99, independent=0.01)))
         chain.diagnostics = replace(chain.diagnostics, draws=0, entries=0 * chain.diagnostics.entries)
         return chain, draws_of(chain, problem, 1000)
 
@@ -61,7 +63,7 @@ def test_rare_crossings_are_reported_once_and_cured_by_more_transitions():
 def test_a_mode_is_proved_light_only_if_the_chain_leaves_it_at_once():
     problem = gaussians(CENTRES, weights=[1.0, 0.002])
     chain = tuned(problem)
-    heavy, light = chain.warmup.search.modes
+    heavy, light = chain.warmup.whole.search.modes
     known = ModeMixture([heavy, replace(light, log_mass=heavy.log_mass, doubt=1.0)])
 
     def masses(plan):
@@ -112,7 +114,7 @@ def test_more_modes_than_charts_are_reported_until_the_prior_holds_fewer(monkeyp
 def test_no_room_for_modes_that_hold_next_to_nothing_is_no_alarm(monkeypatch):
     monkeypatch.setattr(OPTIONS, "most_charts", 12)
     chain = tuned(gaussians(grid(4), weights=[10] * 8 + [0.001] * 8))
-    assert len(chain.warmup.search.modes) == 12 and not chain.diagnostics.raised
+    assert len(chain.warmup.whole.search.modes) == 12 and not chain.diagnostics.raised
 
 
 def test_a_short_visit_to_a_tail_is_no_alarm_and_one_to_another_mode_is():
@@ -129,7 +131,7 @@ def test_a_short_visit_to_a_tail_is_no_alarm_and_one_to_another_mode_is():
         diagnostics = Diagnostics(modes=2, stray_level=level)
         scene = Scene(problem, replace(chain.plan, shares=shares_of(**{move: 1.0})), np.array(position))
         for _ in range(stay):
-            diagnostics.see(0, level + 1, scene)
+            diagnostics.see(Location(0, level + 1, scene.position), scene)
         assert diagnostics.raised == raised
 
 

@@ -25,19 +25,21 @@ def starts_at(problem, points):
 def test_the_search_stops_early_on_one_mode_and_goes_on_with_many():
     easy, hard = tuned(gaussians([[1, 1, 1]])), tuned(gaussians(grid(5)))
     assert (easy.diagnostics.modes, hard.diagnostics.modes) == (1, 25)
-    assert easy.warmup.search.rounds == 2 < hard.warmup.search.rounds
+    assert easy.warmup.whole.search.rounds == 2 < hard.warmup.whole.search.rounds
     assert easy.tuning_calls < 30_000
 
 
 def test_modes_are_weighed_by_mass_not_height():
-    modes = tuned(gaussians([[-3] * 4, [3] * 4], widths=[0.2, 0.6], weights=[0.2, 0.8])).warmup.search.modes
+    modes = tuned(
+        gaussians([[-3] * 4, [3] * 4], widths=[0.2, 0.6], weights=[0.2, 0.8])
+    ).warmup.whole.search.modes
     assert [np.sign(mode.peak.positions[0, 0]) for mode in modes] == [1, -1]
     np.testing.assert_allclose(ModeMixture(modes).masses, [0.8, 0.2], atol=0.04)
 
 
 @pytest.mark.parametrize(("walks", "kept"), [(0, 2), (2, 1)])
 def test_a_large_mode_is_not_dropped_for_its_first_charts_mass(walks, kept):
-    search = tuned(gaussians([[-1] * 40, [1] * 40])).warmup.search
+    search = tuned(gaussians([[-1] * 40, [1] * 40])).warmup.whole.search
     first, second = search.modes
     search.modes = [first, replace(second, log_mass=second.log_mass - 100, doubt=33.0, walks=walks)]
     search.prune()
@@ -46,7 +48,7 @@ def test_a_large_mode_is_not_dropped_for_its_first_charts_mass(walks, kept):
 
 def test_a_large_mode_gets_another_walk_though_its_first_made_it_seem_light():
     problem = gaussians([[-1] * 40, [1] * 40])
-    warmup = tuned(problem).warmup
+    warmup = tuned(problem).warmup.whole
     first, second = warmup.search.modes
     poor = replace(second, log_mass=second.log_mass - 20, doubt=12.0, fit=0.0, walks=1, idle_walks=0)
     warmup.search.modes, warmup.searching = [first, poor], False
@@ -93,12 +95,12 @@ def test_hints_lead_to_a_mode_that_no_search_would_meet():
     chain = new_chain(problem)
     chain.hints = centres[1:] + 0.01
     chain.tune(problem)
-    assert len(chain.warmup.search.modes) == 2 and tuned(problem).diagnostics.modes == 1
+    assert len(chain.warmup.whole.search.modes) == 2 and tuned(problem).diagnostics.modes == 1
 
 
 def test_a_walker_that_hops_a_valley_reports_the_place_and_keeps_its_own_charts():
     problem = gaussians([[0, 0], [0, 0.9]], widths=0.1)
-    mode = tuned(gaussians([[0, 0]], widths=0.1)).warmup.search.modes[0]
+    mode = tuned(gaussians([[0, 0]], widths=0.1)).warmup.whole.search.modes[0]
     bold = replace(mode, plan=replace(mode.plan, proposal_scales=np.full((1, 2), 30.0)), walks=2)
     report = walk_and_refit(problem, Assignment(ModeMixture([bold]), 0, choose_effort(2, 0.2), new_stream(1)))
     assert report.strays[:, 1] == pytest.approx([0.9], abs=0.4)
@@ -117,7 +119,7 @@ def test_screening_meets_a_basin_too_small_for_the_scouts():
 def test_a_mode_on_the_seam_of_a_circle_is_one_mode_with_one_good_chart():
     problem = gaussians([[0, -3, 0], [0, 3, 0]], widths=0.3)
     problem = replace(problem, target=problem.target._replace(periods=np.array([0, 6.0, 0])))
-    (mode,) = tuned(problem).warmup.search.modes
+    (mode,) = tuned(problem).warmup.whole.search.modes
     assert len(mode.plan.charts) == 1 and mode.fit > 0.7
 
 
@@ -126,7 +128,7 @@ def test_variations_of_a_peak_meet_a_narrow_mode_that_shares_all_but_one_coordin
     centres = np.zeros((4, 6))
     centres[:, 0], centres[1, 1], centres[2, 2] = [1, 1, 1, 2], -4, 4
     problem = gaussians(centres, widths=[0.1, 0.1, 0.1, 0.02])
-    modes = tuned(gaussians(centres[:3])).warmup.search.modes
+    modes = tuned(gaussians(centres[:3])).warmup.whole.search.modes
     starts, parents = varied_peaks(problem, modes, 200_000, 100, np.random.default_rng(1))
     ends = climb(problem, starts, choose_effort(6, 0.2), np.random.default_rng(1))
     assert ends.at(centres[3]).any()

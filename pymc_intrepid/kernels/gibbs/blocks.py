@@ -28,6 +28,7 @@ class Blocks(NamedTuple):
     owners: Integers  # The block of each term, or -1.
     members: Integers  # By block and slot, a coordinate or -1.
     linked: bool  # Whether any term holds two blocks.
+    backwards: bool = False  # Whether moves come in the reverse order, as in their reversal in time.
 
 
 class Mixtures(NamedTuple):
@@ -101,28 +102,28 @@ def sweep_blocks(
     """A random step in each coordinate whose scale is not zero. `pool.sums[0]` holds the sums, before and after."""
     sums, new_sums, trial, accepted = pool.sums[0], pool.sums[1], pool.trial, 0
     (count, width), stride = blocks.members.shape, 1 + blocks.linked
-    for slot in range(width):
-        for first in range(stride):
-            copy(position, trial)
-            for block in range(first, count, stride):
-                index = blocks.members[block, slot]
-                if index >= 0:
-                    trial[index] += scales[index] * math.exp(_STEP_SPREAD * normal(stream)) * normal(stream)
-            wrap(trial, target.periods)
-            block_sums(target, blocks, trial, new_sums)
-            for block in range(first, count, stride):
-                index = blocks.members[block, slot]
-                if index < 0 or scales[index] == 0.0:
-                    continue
-                old = sums[block] + (sums[block + 1] if blocks.linked else 0.0)
-                new = new_sums[block] + (new_sums[block + 1] if blocks.linked else 0.0)
-                moved = accept(stream, new - old)
-                if moved:
-                    position[index], accepted = trial[index], accepted + 1
-                    for changed in range(block, block + stride):
-                        sums[changed] = new_sums[changed]
-                if old > -math.inf:
-                    scales[index] *= math.exp(adaptation * (moved - _ACCEPTANCE))
+    for turn in range(width * stride):
+        slot, first = divmod(width * stride - 1 - turn if blocks.backwards else turn, stride)
+        copy(position, trial)
+        for block in range(first, count, stride):
+            index = blocks.members[block, slot]
+            if index >= 0:
+                trial[index] += scales[index] * math.exp(_STEP_SPREAD * normal(stream)) * normal(stream)
+        wrap(trial, target.periods)
+        block_sums(target, blocks, trial, new_sums)
+        for block in range(first, count, stride):
+            index = blocks.members[block, slot]
+            if index < 0 or scales[index] == 0.0:
+                continue
+            old = sums[block] + (sums[block + 1] if blocks.linked else 0.0)
+            new = new_sums[block] + (new_sums[block + 1] if blocks.linked else 0.0)
+            moved = accept(stream, new - old)
+            if moved:
+                position[index], accepted = trial[index], accepted + 1
+                for changed in range(block, block + stride):
+                    sums[changed] = new_sums[changed]
+            if old > -math.inf:
+                scales[index] *= math.exp(adaptation * (moved - _ACCEPTANCE))
     return accepted
 
 
@@ -237,12 +238,15 @@ def move_blocks(
 ) -> tuple[float, int, int]:
     """Returns the new log density, and how many jumps and steps were accepted. `pool.sums[0]` gets the sums."""
     jumped = stepped = 0
-    for _ in range(pools):
-        fill_pool(target, blocks, mixtures, position, pool, stream)
-        jumped += choose_from_pool(target, blocks, position, pool, stream)
-    block_sums(target, blocks, position, pool.sums[0])
-    for _ in range(sweeps):
-        stepped += sweep_blocks(target, blocks, position, scales, adaptation, pool, stream)
+    for sweeping in (blocks.backwards, not blocks.backwards):
+        if sweeping:
+            block_sums(target, blocks, position, pool.sums[0])
+            for _ in range(sweeps):
+                stepped += sweep_blocks(target, blocks, position, scales, adaptation, pool, stream)
+        else:
+            for _ in range(pools):
+                fill_pool(target, blocks, mixtures, position, pool, stream)
+                jumped += choose_from_pool(target, blocks, position, pool, stream)
     return log_density(target, position), jumped, stepped
 
 

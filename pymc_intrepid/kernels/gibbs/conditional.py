@@ -8,6 +8,8 @@ from numba.extending import intrinsic
 
 from pymc_intrepid.base.arrays import Integers
 from pymc_intrepid.base.internals import emit_call
+from pymc_intrepid.kernels.contours import NUMERICAL, SPHERES
+from pymc_intrepid.kernels.explore import REFERENCE, Exploration
 from pymc_intrepid.kernels.jit import entry_point, inlined
 from pymc_intrepid.kernels.target import MODEL_SIGNATURE, Target, address_of
 
@@ -86,4 +88,17 @@ def conditional_target(whole: Target, free: Integers) -> Target:
         periods=whole.periods[free] if whole.periods.size else whole.periods,
         point=np.zeros(free.size),
         infinite_at=np.zeros(free.size),
+    )
+
+
+def conditional_exploration(whole: Exploration, free: Integers) -> Exploration:
+    """The same anchor, units and proposals. Numerical contours belong to the whole parent, so they become spheres."""
+    table = np.ascontiguousarray(whole.table[:, free])
+    table[REFERENCE] = np.arange(free.size) == 0
+    share = bool(whole.single_share) / min(free.size, 3)
+    return whole._replace(
+        table=table,
+        single_share=share * (free.size > 1),
+        pair_share=share * (free.size > 2),
+        contours=SPHERES if whole.contours == NUMERICAL else whole.contours,
     )

@@ -34,11 +34,15 @@ def is_parameter_check(node: Any) -> bool:
     return node is not None and getattr(node.op, "can_be_replaced_by_ninf", False)
 
 
+def _has_parts(condition: Any, wanted: bool) -> bool:
+    joins = (*(("All", "AND") if wanted else ("Any", "OR")), "Invert", *_WRAPPERS)
+    return kind_of(condition.owner) in joins and all(part.dtype == "bool" for part in condition.owner.inputs)
+
+
 def constraints(condition: Any, wanted: bool = True) -> Iterator[Any]:
     """Arrays that are -inf where some part of the condition is not as wanted, and zero elsewhere."""
     node, kind = condition.owner, kind_of(condition.owner)
-    joins = (*(("All", "AND") if wanted else ("Any", "OR")), "Invert", *_WRAPPERS)
-    if kind in joins and all(part.dtype == "bool" for part in node.inputs):
+    if _has_parts(condition, wanted):
         for part in node.inputs:
             yield from constraints(part, wanted != (kind == "Invert"))
     else:
@@ -144,10 +148,11 @@ def respelt(variable: Any, constant: Constant, negative: Negative) -> Any:
     if is_parameter_check(node):
         return _constrained(inputs[0], inputs[1:])
     if kind == "Switch" and all(inputs[0].type.broadcastable):
-        if np.all(constant(inputs[2]) == -np.inf):
-            return _constrained(inputs[1], inputs[:1])
-        if np.all(constant(inputs[1]) == -np.inf):
-            return _constrained(inputs[2], inputs[:1], wanted=False)
+        for wanted, value, otherwise in ((True, *inputs[1:]), (False, *inputs[:0:-1])):
+            # A bare constraint would only be respelt as itself, for ever.
+            bare = constant(value) is not None and not _has_parts(inputs[0], wanted)
+            if np.all(constant(otherwise) == -np.inf) and not bare:
+                return _constrained(value, inputs[:1], wanted)
     if isinstance(node.op, OpFromGraph) and not has_own_gradient(node.op):
         return inner_graph(node.op, inputs)[variable.index]
     if kind == "Scan":

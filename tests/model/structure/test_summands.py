@@ -18,7 +18,7 @@ from pymc_intrepid.model.structure.factors import factored
 from pymc_intrepid.model.structure.identities import is_parameter_check
 from pymc_intrepid.model.structure.products import Products
 from pymc_intrepid.model.structure.summands import summands
-from pymc_intrepid.sampler.gibbs.partition import find_blocks
+from pymc_intrepid.sampler.moves.blocks.partition import find_blocks
 
 LENGTH = 14
 STEPS = np.diff(np.eye(LENGTH), axis=0)

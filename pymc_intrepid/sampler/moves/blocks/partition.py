@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from pymc_intrepid.base.arrays import Integers
-from pymc_intrepid.core.problem import Factors
+from pymc_intrepid.core.problem import Factors, Problem
 from pymc_intrepid.kernels.gibbs.blocks import Blocks
 
 # A block's own mixture must fit it well enough to jump with.
@@ -73,7 +73,16 @@ def _ends(incidence: Any, members: Integers) -> tuple[Integers, Integers]:
     return np.minimum(first, last), last
 
 
-def bound_blocks(factors: Factors, members: Integers) -> Blocks:
+def blocks_among(problem: Problem, coordinates: Integers) -> Integers:
+    """The blocks that these coordinates fall into, if the problem has its terms."""
+    factors = problem.factors() if coordinates.size >= FEWEST_BLOCKS else None
+    eligible = np.isin(np.arange(problem.dimension), coordinates)
+    return find_blocks(factors.incidence, eligible) if factors else no_blocks()
+
+
+def bound_blocks(problem: Problem, members: Integers) -> Blocks:
+    factors = problem.factors()
+    assert factors is not None
     first, last = _ends(factors.incidence, members)
     if (last - first).max() > 1:
         raise ValueError(

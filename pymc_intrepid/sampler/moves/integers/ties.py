@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from pymc_intrepid.base.arrays import Integers, Vector
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.sampler.frozen import FrozenChainError, is_pinned
-from pymc_intrepid.sampler.gibbs.partition import own_terms
-from pymc_intrepid.sampler.gibbs.scouting import BlockScouts
+from pymc_intrepid.sampler.moves.blocks.partition import own_terms
+from pymc_intrepid.sampler.moves.blocks.scouting import BlockScouts
 
 
 def _fixed_alone(problem: Problem, position: Vector, pinned: Integers) -> NDArray[np.bool_]:

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.gibbs.blocks import Blocks, move_blocks, new_pool
-from pymc_intrepid.sampler.gibbs.mixtures import wide_mixtures
+from pymc_intrepid.sampler.moves.blocks.mixtures import wide_mixtures
 from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.plan import stream_from
 from pymc_intrepid.sampler.search.starts import parent_points

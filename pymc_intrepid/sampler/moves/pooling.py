@@ -1,4 +1,4 @@
-"""One plan from several, for a target that other steps change between our calls."""
+"""One plan from several, for a target that other moves change between ours."""
 
 from dataclasses import replace
 
@@ -9,8 +9,6 @@ from pymc_intrepid.sampler import mixing
 from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.plan import Plan
 
-# The tuning draws at which the search is made again, at the others' current values.
-SEARCH_DRAWS = (0, 10, 30, 80, 200, 450, 900)
 _LEAST_TRANSITIONS = 6
 
 

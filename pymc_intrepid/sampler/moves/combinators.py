@@ -1,0 +1,137 @@
+"""Kernels that are made of other kernels."""
+
+import math
+from dataclasses import dataclass
+
+from pymc_intrepid.base.arrays import Integers
+from pymc_intrepid.sampler.kernel import Context, Kernel, Location, Move
+from pymc_intrepid.sampler.plan import Plan
+
+# Within a draw the parts take turns at most so often, and each makes its share of the transitions in a row.
+_MOST_TURNS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Mix(Kernel):
+    """Several kernels in turn. In a transition, each runs for its own pace times its share, on average."""
+
+    kind = "mix"
+    parts: dict[str, Kernel]
+    shares: dict[str, float]
+    transitions: int
+    watched: str  # The part whose modes the diagnostics follow.
+
+    def bind(self, context: Context) -> "BoundMix":
+        return BoundMix(self, context)
+
+    @property
+    def pace(self) -> int:
+        return self.transitions
+
+    @property
+    def charts(self) -> Plan | None:
+        return next(filter(None, (part.charts for part in self.parts.values())), None)
+
+
+class BoundMix(Move):
+    def __init__(self, kernel: Mix, context: Context) -> None:
+        super().__init__(context)
+        self.moves = {name: part.bind(context) for name, part in kernel.parts.items()}
+        self.rates = {name: kernel.shares[name] * part.pace for name, part in kernel.parts.items()}
+        self.watched = self.moves[kernel.watched]
+        # The part with the largest share gains nothing from more turns than any other has.
+        self._second_share = sorted([0.0, *kernel.shares.values()])[-2]
+        self.modes = self.watched.modes
+        self.overhead = sum(self.rates[name] * move.overhead for name, move in self.moves.items())
+
+    def advance(self, transitions: int) -> None:
+        turns = min(math.ceil(transitions * self._second_share) or 1, _MOST_TURNS)
+        for name, count in self.context.in_order(self.schedule(transitions, turns)):
+            self.moves[name].advance(count)
+
+    def schedule(self, transitions: int, turns: int) -> list[tuple[str, int]]:
+        """Each part's transitions in each turn. They are rounded at random, and never depend on the position."""
+        offsets = self.context.rng().random(len(self.rates)).tolist()
+        parts = [
+            (x, rate * transitions / turns, u)
+            for (x, rate), u in zip(self.rates.items(), offsets, strict=True)
+        ]
+        return [
+            (name, count)
+            for turn in range(turns)
+            for name, rate, offset in parts
+            if (count := int(rate * (turn + 1) + offset) - int(rate * turn + offset))
+        ]
+
+    def locate(self) -> Location:
+        return Location(self.watched.locate().mode, self.state.logp)
+
+
+@dataclass(frozen=True, eq=False)
+class Given(Kernel):
+    """A kernel for some coordinates, with all the others held."""
+
+    kind = "given"
+    free: Integers
+    inner: Kernel
+
+    def bind(self, context: Context) -> "BoundGiven":
+        return BoundGiven(self, context)
+
+    @property
+    def pace(self) -> int:
+        return self.inner.pace
+
+
+class BoundGiven(Move):
+    def __init__(self, kernel: Given, context: Context) -> None:
+        super().__init__(context)
+        self.free, self.inner = kernel.free, kernel.inner.bind(context.given(self.problem.given(kernel.free)))
+        self.overhead, self.modes = self.inner.overhead, self.inner.modes
+
+    def hold(self) -> None:
+        self.problem.hold(self.state.position)
+        self.inner.state.move_to(self.state.position[self.free], self.state.logp)
+
+    def advance(self, transitions: int) -> None:
+        state, inner = self.state, self.inner.state
+        self.hold()
+        self.inner.advance(transitions)
+        state.position[self.free], state.logp, state.frame = inner.position, inner.logp, None
+
+    def locate(self) -> Location:
+        self.hold()
+        return Location(self.inner.locate().mode, self.state.logp)
+
+
+@dataclass(frozen=True, eq=False)
+class WithLabels(Kernel):
+    """A kernel of the problem with the labels that are summed out. They are drawn first, and dropped afterwards."""
+
+    kind = "with labels"
+    inner: Kernel
+
+    def bind(self, context: Context) -> "BoundWithLabels":
+        return BoundWithLabels(self, context)
+
+    @property
+    def pace(self) -> int:
+        return self.inner.pace
+
+
+class BoundWithLabels(Move):
+    def __init__(self, kernel: WithLabels, context: Context) -> None:
+        super().__init__(context)
+        labelled = self.problem.labelled()
+        assert labelled is not None
+        self.labelled, self.inner = labelled, kernel.inner.bind(context.given(labelled.problem))
+
+    def advance(self, transitions: int) -> None:
+        whole = self.labelled.completed(self.state.position, self.state.stream)
+        self.inner.state.move_to(whole, float(self.inner.problem(whole[None])[0]))
+        self.inner.advance(transitions)
+        position = self.inner.state.position[self.labelled.kept]
+        self.state.move_to(position, float(self.problem(position[None])[0]))
+
+    def locate(self) -> Location:
+        return self.inner.locate()
