@@ -5,10 +5,11 @@ import math
 import numba
 import numpy as np
 
+from pymc_intrepid.core.options import Options
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.explore import default_exploration
 from pymc_intrepid.sampler.chain import Chain, Settings
-from pymc_intrepid.sampler.options import choose_effort
+from pymc_intrepid.sampler.effort import choose_effort
 from tests.invariance import make_target
 
 # The table holds integers, so lengths and weights are given in thousandths.
@@ -28,18 +29,18 @@ def mixture(position, data, out):
     return total
 
 
-def gaussians(centres, widths=0.1, weights=1.0, spread=3.0):
+def gaussians(centres, widths=0.1, weights=1.0, spread=3.0, **options):
     centres = np.array(centres, float)
     count, dimension = centres.shape
     table = np.column_stack([np.broadcast_to(weights, count), np.broadcast_to(widths, count), centres])
     target = make_target(dimension, likelihood=mixture, data=[count, *np.round(table.ravel() / STEP)])
     centre, unit = np.zeros(dimension), np.full(dimension, spread)
     draws = np.random.default_rng(0).normal(0, spread, (2000, dimension))
-    return Problem(target, default_exploration(centre, unit), draws, centre, unit)
+    return Problem(target, default_exploration(centre, unit), draws, centre, unit, options=Options(**options))
 
 
 def new_chain(problem, seed=1, transitions=None, **effort):
-    effort = choose_effort(problem.dimension, 0.2, **effort)
+    effort = choose_effort(problem.options, problem.dimension, 0.2, **effort)
     return Chain.starting_at(problem.centre + 0.1, seed, Settings(transitions=transitions), effort)
 
 

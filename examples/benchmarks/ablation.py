@@ -6,6 +6,7 @@ sampler on the same seeds.
 
 import argparse
 from contextlib import nullcontext
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -13,9 +14,10 @@ import numpy as np
 from examples.benchmarks.accuracy import print_row, run
 from examples.benchmarks.measure import PROBLEMS
 from pymc_intrepid.approximation import fitting
+from pymc_intrepid.core.options import Options
 from pymc_intrepid.kernels.loop import MOVES
+from pymc_intrepid.model import setup
 from pymc_intrepid.sampler import mixing
-from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.search import modes, walkers
 
 # Each part, with problems on which it might matter.
@@ -36,8 +38,8 @@ STAND_INS = {
     "bends": (fitting, "bent_charts", lambda *_: ()),
     "nesting": (walkers, "nested_charts", lambda *_: ()),
     "curvature": (modes, "curvature_chart", lambda *_: None),
-    "tempering": (OPTIONS, "calls_per_particle", 10**12),
-    "reflections": (OPTIONS, "reflected_share", 0.0),
+    "tempering": (setup, "Options", partial(Options, calls_per_particle=10**12)),
+    "reflections": (setup, "Options", partial(Options, reflected_share=0.0)),
 }
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.core.evaluator import Evaluator
+from pymc_intrepid.core.options import Options
 from pymc_intrepid.core.symmetry_space import Space
 from pymc_intrepid.kernels.explore import SCRATCH_ROWS, Exploration
 from pymc_intrepid.kernels.gibbs.conditional import conditional_exploration, conditional_target
@@ -23,12 +24,12 @@ class Factors(NamedTuple):
     incidence: Any  # A sparse matrix: which coordinates each term holds.
 
 
-class Labelled(NamedTuple):
-    """A problem that has, as integer coordinates, the labels that another has summed out."""
+class Expansion(NamedTuple):
+    """The same posterior in the form in which it best falls into blocks: centred, and with no label summed out."""
 
     problem: "Problem"
-    kept: Integers  # Where the other's coordinates lie.
-    completed: Callable[[Vector, Stream], Vector]  # The other's position, with an exact draw of the labels.
+    forth: Callable[[Matrix, Stream], Matrix]  # From the chain's positions, with an exact draw of the labels.
+    back: Callable[[Matrix], Matrix]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,7 @@ class Problem(Evaluator):
     centre: Vector
     unit: Vector  # The parent's spread.
     _: KW_ONLY
+    options: Options = field(default_factory=Options)
     # The number of the variable that each coordinate belongs to, if known.
     variables: Integers = field(default_factory=lambda: np.zeros(1, np.int64))
     names: tuple[str, ...] = ()  # Of those variables, as the user wrote them.
@@ -48,7 +50,7 @@ class Problem(Evaluator):
     ranges: Matrix = field(default_factory=lambda: np.zeros((0, 2)))  # Their least and greatest values.
     chartable: bool = True  # False if they are too many, or the whole too large, for charts of the whole.
     factors: Callable[[], Factors | None] = lambda: None  # It may have to compile them.
-    labelled: Callable[[], Labelled | None] = lambda: None  # If few are summed out. It may have to compile.
+    expansion: Callable[[], Expansion | None] = lambda: None  # If it differs. It may have to compile.
     space: Space | None = None  # Where to look for symmetries, if at all.
     emulated: "Problem | None" = None  # A cheap stand-in for it, if one has been learnt.
 
@@ -69,6 +71,7 @@ class Problem(Evaluator):
             self.centre[free],
             self.unit[free],
             variables=self.variables[free] if self.names else self.variables,
+            options=self.options,
             names=self.names,
             hierarchical=self.hierarchical,
             integers=np.searchsorted(free, self.integers[inside]),

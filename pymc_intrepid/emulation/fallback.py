@@ -12,15 +12,16 @@ import numpy as np
 from pymc_intrepid.approximation.fitting import chart_along
 from pymc_intrepid.approximation.importance import effective_share, log_mean_exp
 from pymc_intrepid.base.charts import usual_degrees_of_freedom
+from pymc_intrepid.core.options import GOOD_FIT
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit
 from pymc_intrepid.emulation.peaks import Peaks
 from pymc_intrepid.kernels.atlas import pack
 from pymc_intrepid.sampler.chain import Chain, Settings
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
-from pymc_intrepid.sampler.options import OPTIONS, Effort
 from pymc_intrepid.sampler.plan import Plan, shares_of, stream_from
-from pymc_intrepid.sampler.search.modes import Mode, probe, rough_doubt
+from pymc_intrepid.sampler.search.modes import Mode, probe, rough_mass_error
 from pymc_intrepid.sampler.search.scouts import Findings
 from pymc_intrepid.sampler.search.search import Search
 from pymc_intrepid.sampler.warmup import Warmup
@@ -38,7 +39,7 @@ def _mode(summit: Summit, visits: int, real: Problem, effort: Effort, rng: np.ra
         effective_share(ratios),
         rng.integers(2**63, size=visits),
     )
-    log_mass = log_mean_exp(ratios) if fit > OPTIONS.good_fit else summit.log_mass
+    log_mass = log_mean_exp(ratios) if fit > GOOD_FIT else summit.log_mass
     # A scout's widths are those along each coordinate, with the others held.
     narrow = 1 / np.linalg.norm(np.linalg.inv(summit.axes), axis=1)
     rough = logps[best] + np.log(narrow).sum()
@@ -51,7 +52,7 @@ def _mode(summit: Summit, visits: int, real: Problem, effort: Effort, rng: np.ra
         logps[best],
         frozenset(lineages.tolist()),
         found_in=0,
-        doubt=0.0 if fit > OPTIONS.good_fit else rough_doubt(size),
+        mass_error=0.0 if fit > GOOD_FIT else rough_mass_error(size),
         covered=False,
     )
 
@@ -64,7 +65,7 @@ def tuned_from(peaks: Peaks, real: Problem, settings: Settings, effort: Effort, 
             if not modes or real.calls - before < effort.search_calls / 2:
                 modes.append(_mode(summit, peaks.visits[peaks.summits.index(summit)], real, effort, rng))
         found = reduce(add, (mode.peak for mode in modes))
-        search = Search(found, modes=modes, sent=peaks.climbs, calls=real.calls - before)
+        search = Search(real.options, found, modes=modes, sent=peaks.climbs, calls=real.calls - before)
         search.best_rough_mass = float(found.log_masses.max())
         search.prune()
         # Those that there were no calls to chart get scouts.

@@ -5,11 +5,11 @@ import numpy as np
 from pymc_intrepid.approximation.fitting import principal_axes
 from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.options import MINOR
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit
 from pymc_intrepid.emulation.peaks import Simulate
 from pymc_intrepid.emulation.training import Training
-from pymc_intrepid.sampler.options import OPTIONS
 
 # An emulator sees far if its squared error there is under this share of the squared change in the outputs.
 _UNEXPLAINED = 0.1
@@ -35,7 +35,7 @@ def sees_far(training: Training, simulate: Simulate, summit: Summit, points: Mat
     """Whether it foretells how the outputs change from the summit to each pair of points, which it then trains on."""
     logps, simulations = simulate(points)
     squares = np.zeros((len(points), 2))
-    for row in np.flatnonzero((logps > -np.inf) & (logps < summit.logp - OPTIONS.minor)):
+    for row in np.flatnonzero((logps > -np.inf) & (logps < summit.logp - MINOR)):
         squares[row] = training.error_and_change(simulations[row], summit.runs)
     training.add(points, logps, simulations)
     errors, changes = squares.reshape(-1, 2, 2).sum(axis=1).T

@@ -13,6 +13,7 @@ import numpy as np
 from pymc_intrepid.approximation.importance import effective_share
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.options import MINOR, NEGLIGIBLE, SLACK, STRAY_MARGIN
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit
 from pymc_intrepid.emulation.foresight import far_points, sees_far
@@ -23,10 +24,10 @@ from pymc_intrepid.emulation.starts import Starts
 from pymc_intrepid.emulation.training import MOST_RUNS, Training, spread_out
 from pymc_intrepid.model.setup import BoundProblem, Setup
 from pymc_intrepid.sampler.chain import Chain
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.failures import UnboundedDensityError
 from pymc_intrepid.sampler.kernel import Context, State
 from pymc_intrepid.sampler.moves.corrected import Corrected
-from pymc_intrepid.sampler.options import OPTIONS, Effort
 from pymc_intrepid.sampler.plan import stream_from
 from pymc_intrepid.sampler.search.modes import ModeMixture
 from pymc_intrepid.sampler.search.starts import NoFeasibleStartError, parent_points
@@ -61,14 +62,14 @@ def _peaks_of(chain: Chain) -> Matrix:
     assert chain.warmup is not None
     modes = chain.warmup.whole.search.modes
     masses = ModeMixture(modes).likely_masses
-    heavy = compress(modes, masses > np.exp(-OPTIONS.minor) * masses.max())
+    heavy = compress(modes, masses > np.exp(-MINOR) * masses.max())
     return np.vstack([mode.peak.positions for mode in heavy])
 
 
 def _is_charted(chain: Chain, position: Vector, problem: Problem) -> bool:
     assert chain.warmup is not None
     excess = ModeMixture(chain.warmup.whole.search.modes).excess(position[None], problem(position[None]))[0]
-    return bool(excess[0] < OPTIONS.stray_margin)
+    return bool(excess[0] < STRAY_MARGIN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +147,7 @@ class Learner:
                     self.real.require_repeatable_at(summit.position)
                 self._far_sighted = self._sees_far(chain, problem)
                 self._search()
-            missed = self._misjudged(problem, OPTIONS.slack)
+            missed = self._misjudged(problem, SLACK)
             invented = list(self.peaks.unconfirmed(emulated_peaks)) if turn >= rounds else []
             affordable = self.peaks.smooth and self.real.calls + size < _MOST_SHARE * self.budget
             if turn >= rounds + _EXTRA_ROUNDS * bool((missed or invented) and affordable):
@@ -158,7 +159,7 @@ class Learner:
             hopeless = turn >= _FIRST_ROUNDS and not learnable
             if hopeless and max(shares) < _HOPELESS * (turn - 1) and self.budget - self.real.calls >= fewest:
                 break
-        misjudged = bool(self._misjudged(problem, OPTIONS.stray_margin))
+        misjudged = bool(self._misjudged(problem, STRAY_MARGIN))
         if (misjudged or max(shares[-2:]) < _USABLE) and self.budget - self.real.calls >= fewest:
             raise NotEmulableError("it predicts the simulator's outputs too poorly")
         if not all(_is_charted(chain, x.position, problem) for x in self.peaks.heavy):
@@ -173,7 +174,7 @@ class Learner:
         if not self._far_sighted:
             in_doubt |= not (self._confirmed and self.peaks.trusted) or self._starts.lead() is not None
         if in_doubt and not chain.diagnostics.search_cut_short:
-            variables = chain.scene(self.real).all_variables()
+            variables = chain.culprits(self.real).all_variables()
             chain.diagnostics.warn("brief", _MORE_CALLS, variables=variables, scouts=self.peaks.climbs)
 
     def _round(
@@ -193,7 +194,7 @@ class Learner:
         if missed:
             self.training.retune()
         # Where a peak is curved, some draws about it land too low to bear on the emulator's worth.
-        judged = logps > logps.max() - OPTIONS.minor - self.real.dimension
+        judged = logps > logps.max() - MINOR - self.real.dimension
         judged[: count - len(around)] = True
         return self._judged(logps[judged], expected[judged])
 
@@ -293,7 +294,7 @@ class Learner:
             initial=-1e300,
         )
         with np.errstate(invalid="ignore"):
-            plausible = (hopeful > top - OPTIONS.negligible) & (hopeful > plain + 1)
+            plausible = (hopeful > top - NEGLIGIBLE) & (hopeful > plain + 1)
         # Wherever it is sure of itself, the widest gaps are filled, since it may be wrong.
         known = self._standard(np.vstack([self.training.positions, taken]))
         return candidates[
@@ -309,6 +310,6 @@ class Learner:
         errors = logps - problem(starts)
         # A start is no draw of the real posterior if the emulator is far more hopeful there than at these.
         at_the_peak = [x.logp - problem(x.position[None])[0] for x in self.peaks.heavy[:1]]
-        if not (kept := errors > max(*errors, *at_the_peak, -1e300) - OPTIONS.minor).any():
+        if not (kept := errors > max(*errors, *at_the_peak, -1e300) - MINOR).any():
             raise NotEmulableError("the real density is negligible wherever it expects the posterior")
         return Learnt(self.training.emulators, chain, starts[kept], logps[kept])

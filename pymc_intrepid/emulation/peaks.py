@@ -8,10 +8,10 @@ from scipy.special import softmax
 
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.options import MINOR
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Climb, Summit
 from pymc_intrepid.emulation.linearisation import Linearisation
-from pymc_intrepid.sampler.options import OPTIONS
 
 # The log densities at some positions, and the simulations that each call made.
 Simulate = Callable[[Matrix], tuple[Vector, list[Sequence[Any]]]]
@@ -43,7 +43,7 @@ class Peaks:
     def heavy(self) -> list[Summit]:
         """Those that matter, the heaviest first."""
         masses = self.masses
-        least = np.exp(-OPTIONS.minor) * masses.max(initial=0)
+        least = np.exp(-MINOR) * masses.max(initial=0)
         return [self.summits[k] for k in np.argsort(-masses, kind="stable") if masses[k] > least]
 
     @property
@@ -85,7 +85,10 @@ class Peaks:
 
         def wanted() -> Iterable[Vector]:
             for start in starts:
-                if self.climbs >= OPTIONS.enough_scouts and self.missed_mass < OPTIONS.missed_mass[1]:
+                if (
+                    self.climbs >= self._real.options.enough_scouts
+                    and self.missed_mass < self._real.options.missed_mass[1]
+                ):
                     return
                 yield start
 
@@ -137,7 +140,7 @@ class Peaks:
     def _trails(self, climb: Climb, others: Iterable[Climb]) -> bool:
         """The highest climbs go on whatever their share of the calls, or the best that is known would be a slope."""
         top = max([x.logp for x in self.summits] + [x.logp for x in others])
-        return max([climb.logp, *climb.outlooks[-1:]]) < top - OPTIONS.minor
+        return max([climb.logp, *climb.outlooks[-1:]]) < top - MINOR
 
     def _receive(self, climb: Climb) -> None:
         if not climb.outlooks:

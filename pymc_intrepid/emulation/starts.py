@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.core.options import NEGLIGIBLE
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit
 from pymc_intrepid.emulation.linearisation import Linearisation, Tangent
 from pymc_intrepid.emulation.peaks import Peaks
 from pymc_intrepid.emulation.training import Training, by_key
-from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.search.starts import parent_points
 
 # In the prior's spreads. A run so near an earlier start in every coordinate would only repeat its climb.
@@ -63,13 +63,13 @@ class Starts:
 
     def lead(self) -> Vector | None:
         """The strongest that has not been followed."""
-        return self._untried(column=0, least=OPTIONS.negligible)
+        return self._untried(column=0, least=NEGLIGIBLE)
 
     def _best_fit(self) -> Vector | None:
         return self._untried(column=1, least=-np.inf)
 
     def _prior_draw(self) -> Vector:
-        return parent_points(self._real, 1, self._rng, OPTIONS.widened_share)[0]
+        return parent_points(self._real, 1, self._rng, self._real.options.widened_share)[0]
 
     def _untried(self, column: int, least: float) -> Vector | None:
         if not (heavy := self._peaks.heavy):

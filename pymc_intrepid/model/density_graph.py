@@ -16,6 +16,7 @@ from pymc_intrepid.model.graph.interpreter import data_form, stored_value, witho
 from pymc_intrepid.model.graph.layout import Layout, Point, Values
 from pymc_intrepid.model.graph.terms import Terms
 from pymc_intrepid.model.graph.trial_points import varied_rows
+from pymc_intrepid.model.structure.centring import centred
 from pymc_intrepid.model.structure.label_audit import LabelAudit
 from pymc_intrepid.model.structure.summing import marginal
 
@@ -27,7 +28,8 @@ class DensityGraph:
     """The density of `vars` given the model's other variables, in PyMC's transformed space. It never changes.
 
     `likelihood` is a scalar graph that takes T's place. With `summing`, those of `vars` that can be are summed out,
-    and take no place in a position. Making one compiles nothing.
+    and take no place in a position. With `centring`, arrays that the model has in non-centred form are centred.
+    Making one compiles nothing.
     """
 
     def __init__(
@@ -37,6 +39,7 @@ class DensityGraph:
         *,
         likelihood: Any = None,
         summing: bool = False,
+        centring: bool = False,
         initial_point: Point | None = None,
     ) -> None:
         model = modelcontext(model)
@@ -46,6 +49,15 @@ class DensityGraph:
         with without_c_compiler():
             own = terms.log_terms(model, likelihood)
             self.initial_point: Final = self._completed(initial_point or {})
+            arrays = [
+                x
+                for x in self.chosen
+                if centring and not is_discrete(x) and self.initial_point[x.name].size > 1
+            ]
+            own, changes = (
+                centred(own, arrays, varied_rows(model, self.point_by_variable)) if arrays else (own, [])
+            )
+            self.centrings: Final = changes
             parts, audit = self._guarded(own, likelihood is None), None
             if summing and any(map(is_discrete, self.chosen)):
                 parts, audit = self._summed(parts, own)

@@ -43,6 +43,14 @@ class PriorSample:
     spread: Vector
     drawable: NDArray[np.bool_]  # False where the draws of a coordinate, or of its parents, are stand-ins.
 
+    def with_draws(self, draws: Matrix) -> "PriorSample":
+        """The sample after a change of some coordinates."""
+        changed, draws = (draws != self.draws).any(axis=0), draws[np.isfinite(draws).all(axis=1)]
+        centre = np.where(changed, np.median(draws, axis=0), self.centre)
+        return PriorSample(
+            draws, centre, np.where(changed, _robust_spread(draws), self.spread), self.drawable
+        )
+
 
 def improper_variables(model: Any) -> list[str]:
     """The free variables whose prior is known not to integrate to one."""

@@ -13,14 +13,16 @@ from pymc.exceptions import SamplingError
 from pytensor.graph.traversal import ancestors
 from scipy.spatial.distance import cdist
 
-from pymc_intrepid.base.arrays import Matrix, Stream, Vector
+from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.core.evaluator import Evaluator
-from pymc_intrepid.core.problem import Factors, Labelled, Problem
+from pymc_intrepid.core.options import Options
+from pymc_intrepid.core.problem import Expansion, Factors, Problem
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.compile.audit import audit
 from pymc_intrepid.model.compile.binding import Binding
 from pymc_intrepid.model.compile.native.audit import NOISE_STEPS
 from pymc_intrepid.model.density import Density
+from pymc_intrepid.model.expansion import ExpansionMaps, centred_positions
 from pymc_intrepid.model.graph import terms
 from pymc_intrepid.model.graph.discrete import fixed_range, is_discrete
 from pymc_intrepid.model.graph.interpreter import stored_value
@@ -31,9 +33,9 @@ from pymc_intrepid.model.prior import prior_sample
 from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.model.symmetry_space import symmetry_space
 from pymc_intrepid.sampler.chain import Chain, Settings
+from pymc_intrepid.sampler.effort import COSTLY_CALL_TIME, Effort, choose_effort
 from pymc_intrepid.sampler.frozen import FrozenChainError
 from pymc_intrepid.sampler.moves.charts import ChartMoves
-from pymc_intrepid.sampler.options import COSTLY_CALL_TIME, OPTIONS, Effort, choose_effort
 from pymc_intrepid.sampler.search.starts import NoFeasibleStartError, UnboundedDensityError
 
 # Below this dimension differences and sweeps serve as well as a gradient, which takes seconds to compile.
@@ -167,10 +169,12 @@ class Setup:
         scouts: int | None = None,
         *,
         symmetries: bool = False,
+        options: Options | None = None,
         **exploration: Any,
     ) -> None:
         self.space = symmetry_space(density) if symmetries else None
         self.density, self.settings, self.scouts, self.exploration = density, settings, scouts, exploration
+        self.options = options or Options()
         self._prior_data = self._read_prior_data()
         self.prior, self._hierarchical = prior_sample(density), terms.is_hierarchical(density.model)
         dimension, published = density.layout.size, settings.scale is not None
@@ -179,7 +183,7 @@ class Setup:
         self._ranges = np.concatenate([np.zeros((0, 2)), *ranges])
         # The elements of a joint distribution may be tied, as by a total, and then no chart's draw is possible.
         joint = any(getattr(density.model.values_to_rvs[x].owner.op, "ndim_supp", 0) for x in integers)
-        many = len(self._ranges) > OPTIONS.charted_integers or dimension > OPTIONS.charted_dimension
+        many = len(self._ranges) > self.options.charted_integers or dimension > self.options.charted_dimension
         self._chartable = not (integers and (joint or many))
         smooth = not (published or density.layout.discrete.all())
         binding = density.bind(gradient=dimension >= _GRADIENT_DIMENSION and smooth)
@@ -189,6 +193,8 @@ class Setup:
         if not self._chartable:
             points = map(density.layout.unravel, self.prior.draws[:3])
             self._call_cost = float(np.median([density.cost_at(point, switches=True) for point in points]))
+        if density.centrings:
+            self.prior = self.prior.with_draws(centred_positions(binding, self.prior.draws))
         self.choice = choose_exploration(density, binding, self.prior, published=published, **exploration)
 
     def _read_prior_data(self) -> list[Any]:
@@ -209,31 +215,43 @@ class Setup:
 
     def of(self, density: Density) -> "Setup":
         """The set-up of a stand-in for the model, with all of the user's settings."""
-        return Setup(density, self.settings, self.scouts, symmetries=bool(self.space), **self.exploration)
+        return Setup(
+            density,
+            self.settings,
+            self.scouts,
+            symmetries=bool(self.space),
+            options=self.options,
+            **self.exploration,
+        )
 
     @cached_property
-    def _unsummed(self) -> "Setup":
-        density = self.density
-        options = {"initial_point": density.initial_point, "compile_kwargs": density.compiled.options}
-        return Setup(Density(density.model, density.chosen, **options), self.settings, symmetries=True)
-
-    def _labelled(self, binding: Binding, seed: int) -> Labelled | None:
+    def _expanded(self) -> "Setup | None":
         """A few labels may each be read by many terms, which their sum then joins. Many labels join none."""
-        if not 0 < sum(labels.order.size for labels in self.density.labels) <= OPTIONS.charted_integers:
+        density, labels = self.density, sum(labels.order.size for labels in self.density.labels)
+        if not self.space or density.black_box or labels > self.options.charted_integers or self._described:
             return None
-        problem, labels = self._unsummed.problem(binding.others, seed), LabelSampler(binding)
-        layout, own = problem.binding.density.layout, self.density.layout.names
-        kept = np.flatnonzero(layout.by_coordinate([name in own for name in layout.names]))
+        options = {"initial_point": density.initial_point, "compile_kwargs": density.compiled.options}
+        expanded = Density(density.model, density.chosen, centring=True, **options)
+        if not (labels or expanded.centrings):
+            return None
+        return Setup(expanded, self.settings, symmetries=True, options=self.options, **self.exploration)
 
-        def completed(position: Vector, stream: Stream) -> Vector:
-            problem.binding.set_others(binding.others)
-            whole = layout.ravel(self.density.layout.unravel(position) | labels.draw(position.copy(), stream))
-            whole += np.random.default_rng(stream).uniform(-0.5, 0.5, whole.size)
-            whole[kept] = position
-            return whole
+    @property
+    def _described(self) -> bool:
+        """Whether the user's settings describe the sampled space, which must then stay as it is."""
+        settings = (self.exploration.get(name) for name in ("parent", "anchor", "radial"))
+        return any(x is not None for x in settings) or self.exploration.get("contours", "auto") != "auto"
 
-        counted = problem.target._replace(counts=binding.target.counts)
-        return Labelled(replace(problem, target=counted), kept, completed)
+    def _expansion(self, binding: Binding, seed: int) -> Expansion | None:
+        if self._expanded is None:
+            return None
+        problem = self._expanded.problem(binding.others, seed)
+        maps = ExpansionMaps(binding, problem.binding)
+        return Expansion(
+            replace(problem, target=problem.target._replace(counts=binding.target.counts)),
+            maps.forth,
+            maps.back,
+        )
 
     def effort(self, budget: int | None = None, call_time: float | None = None) -> Effort:
         """`budget` is the calls of all the chains that share the warm-up. `call_time` is a black box's."""
@@ -241,7 +259,9 @@ class Setup:
         cost = (call_time or COSTLY_CALL_TIME) if density.black_box else self._call_cost
         # The first search is of the whole, which has no use for a gradient if it spans integers.
         gradient = self.gradient and not (self._chartable and len(self._ranges))
-        return choose_effort(density.layout.size, cost, gradient=gradient, budget=budget, scouts=self.scouts)
+        return choose_effort(
+            self.options, density.layout.size, cost, gradient=gradient, budget=budget, scouts=self.scouts
+        )
 
     def new_chain(
         self, point: Point, seed: int, budget: int | None = None, call_time: float | None = None
@@ -266,11 +286,12 @@ class Setup:
             binding,
             variables=np.repeat(np.arange(len(slices)), [part.stop - part.start for part in slices]),
             names=tuple(self.density.model.values_to_rvs[value].name for value in self.density.vars),
+            options=self.options,
             hierarchical=self._hierarchical,
             integers=np.flatnonzero(self.density.layout.discrete),
             ranges=self._ranges,
             chartable=self._chartable,
             factors=cache(partial(_factors, binding)) if self.space or not self._chartable else lambda: None,
-            labelled=cache(partial(self._labelled, binding, seed)) if self.space else lambda: None,
+            expansion=cache(partial(self._expansion, binding, seed)),
             space=self.space,
         )

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.core.options import STRAY_MARGIN
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.fallback import tuned_from
 from pymc_intrepid.emulation.learning import Learner, Learnt
@@ -26,7 +27,6 @@ from pymc_intrepid.runner.tuning import charged, hinted, new_chain, resume, sett
 from pymc_intrepid.sampler.chain import STATS, Chain
 from pymc_intrepid.sampler.kernel import Context, Location
 from pymc_intrepid.sampler.moves.corrected import BoundCorrected, Corrected, Proposal, corrected
-from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.storage.records import Simulation
 
 _log = logging.getLogger("pymc")
@@ -88,7 +88,7 @@ def _adopt(session: Session, learnt: Learnt, spent: int) -> None:
         row = index % len(learnt.starts)
         chain.state.move_to(learnt.starts[row], float(learnt.logps[row]))
         # The level is now that of the real density over the emulated one.
-        chain.diagnostics.stray_level = OPTIONS.stray_margin / 2
+        chain.diagnostics.stray_level = STRAY_MARGIN / 2
     inputs = replace(
         session.warmup,
         emulators=learnt.emulators,
@@ -196,14 +196,14 @@ class Sampler:
         self, chain: Chain, positions: Matrix, logps: Vector, errors: Vector, calls: int, move: BoundCorrected
     ) -> Values:
         """Tell the chain of its draws, and return their stats."""
-        rows, scene = [], chain.scene(self.problem)
+        rows, culprits = [], chain.culprits(self.problem)
         spent = np.diff(np.linspace(0, calls, len(positions) + 1).round()).astype(int)
         for row, position in enumerate(positions):
             chain.state.move_to(position, float(logps[row]))
             chain.draws += 1
-            chain.diagnostics.see(Location(move.mode_at(position), errors[row]), scene)
+            chain.diagnostics.see(Location(move.mode_at(position), errors[row]), culprits)
             rows.append(chain.stats(spent[row], move.context.tally * (row == 0)) | {"diverging": False})
-        chain.diagnostics.review(chain.calls - chain.tuning_calls, 0, None, scene)
+        chain.diagnostics.review(chain.calls - chain.tuning_calls, 0, None, culprits)
         if chain.nans >= 3 and (share := chain.nans / chain.draws) > 0.005:
-            chain.diagnostics.warn("lost", variables=scene.all_variables(), share=share)
+            chain.diagnostics.warn("lost", variables=culprits.all_variables(), share=share)
         return {name: np.array([stats[name] for stats in rows], dtype) for name, dtype in STATS.items()}

@@ -22,7 +22,7 @@ from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import ChainTrace, WarmupInputs
 from pymc_intrepid.runner.tasks import Job, time_a_call
 from pymc_intrepid.sampler.chain import Chain
-from pymc_intrepid.sampler.options import COSTLY_CALL_TIME
+from pymc_intrepid.sampler.effort import COSTLY_CALL_TIME
 from pymc_intrepid.storage.records import GRADIENT, Call
 
 _log = logging.getLogger("pymc")

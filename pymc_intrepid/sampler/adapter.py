@@ -8,8 +8,8 @@ import numpy as np
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.sampler.diagnostics import Diagnostics
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.kernel import Kernel
-from pymc_intrepid.sampler.options import Effort
 
 
 @dataclass(eq=False)

@@ -14,13 +14,13 @@ from pymc_intrepid.kernels.loop import ACCEPTED, DIVERGED, EXPLORE, HAMILTONIAN,
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import CALL_LIMIT, CALLS, INFINITIES, NANS
 from pymc_intrepid.sampler.diagnostics import Diagnostics
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.failures import require_bounded
 from pymc_intrepid.sampler.kernel import Context, Kernel, Move, State
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
 from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.moves.combinators import Mix
-from pymc_intrepid.sampler.naming import Scene
-from pymc_intrepid.sampler.options import Effort
+from pymc_intrepid.sampler.naming import Culprits
 from pymc_intrepid.sampler.plan import Plan, walk
 from pymc_intrepid.sampler.search.scouts import load_scouts
 from pymc_intrepid.sampler.search.search import Search
@@ -128,8 +128,8 @@ class Chain:
         """Whether `tune` has work left."""
         return self.settings.scale is None and not self.tuned
 
-    def scene(self, problem: Problem) -> Scene:
-        return Scene(problem, self.plan, self.position, self.kernel.pace if self.kernel else 1)
+    def culprits(self, problem: Problem) -> Culprits:
+        return Culprits(problem, self.plan, self.position, self.kernel.pace if self.kernel else 1)
 
     def move_to(self, position: Vector | None = None) -> None:
         """Note that something else has moved the chain, or changed the target."""
@@ -165,7 +165,7 @@ class Chain:
             settings.beta,
             self.effort,
             np.vstack([self.position, *([] if self.hints is None else self.hints)]),
-            Search.empty(problem.dimension),
+            Search.empty(problem),
             settings.transitions,
             changing=bool(settings.others),
             earlier=None if isinstance(self.kernel, Mix) else self.plan,
@@ -207,17 +207,17 @@ class Chain:
             # What the limit rejected was not rejected by the target, so a longer run makes this draw afresh.
             self.state = before
             return None
-        self.diagnostics.see(move.locate(), scene := self.scene(problem))
+        self.diagnostics.see(move.locate(), culprits := self.culprits(problem))
         self.draws += 1
         if self.draws % 50 == 1 or self.draws == self.planned_draws:
-            self.diagnostics.review(self.calls - self.tuning_calls, self.nans, self.planned_draws, scene)
+            self.diagnostics.review(self.calls - self.tuning_calls, self.nans, self.planned_draws, culprits)
         return self.stats(self.calls - calls, move.context.tally)
 
     def _end_tuning(self, problem: Problem) -> None:
         while self.searching and (self.tuning_draws or self.warmup):
             self.tune(problem)
         if self.searching:
-            self.diagnostics.warn("untuned", variables=self.scene(problem).all_variables())
+            self.diagnostics.warn("untuned", variables=self.culprits(problem).all_variables())
         settings, self.nans = self.settings, 0
         alone = self.tuned and not (settings.others or self.disturbed)
         if isinstance(self.kernel, ChartMoves) and alone and settings.transitions is None:

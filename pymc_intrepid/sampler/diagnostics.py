@@ -12,11 +12,11 @@ from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import mixture_at
 from pymc_intrepid.kernels.loop import HAMILTONIAN
 from pymc_intrepid.kernels.target import NO_LIMIT
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.failures import chart_draws
 from pymc_intrepid.sampler.kernel import Location
 from pymc_intrepid.sampler.mixing import modes_at
-from pymc_intrepid.sampler.naming import Scene
-from pymc_intrepid.sampler.options import OPTIONS, Effort
+from pymc_intrepid.sampler.naming import Culprits
 from pymc_intrepid.sampler.pilot import Pilot
 from pymc_intrepid.sampler.plan import Plan
 from pymc_intrepid.sampler.search.scouts import lone_scout
@@ -185,20 +185,20 @@ class Diagnostics:
         )
         lonely = (scouts[masses >= 0.02 * masses.max()] <= 1).any()
         saturated = search.saturated(effort)
-        scene = Scene(problem, pilot.plan, pilot.position)
+        culprits = Culprits(problem, pilot.plan, pilot.position)
         remedy = made._longer_search(problem if not effort.chosen_scouts else None)
         if search.overflowed:
-            made.warn("overflow", variables=scene.differing(), charts=len(search.modes))
+            made.warn("overflow", variables=culprits.differing(), charts=len(search.modes))
         elif not search.combinatorial and (
             search.unseen or (not saturated and (lonely or search.missed_mass > _MISSED_MASS))
         ):
             made.warn(
-                "search", remedy, variables=scene.differing(), modes=made.modes, singletons=made.singletons
+                "search", remedy, variables=culprits.differing(), modes=made.modes, singletons=made.singletons
             )
-        elif search.sent < OPTIONS.enough_scouts:
-            made.warn("brief", remedy, variables=scene.all_variables(), scouts=search.sent)
+        elif search.sent < problem.options.enough_scouts:
+            made.warn("brief", remedy, variables=culprits.all_variables(), scouts=search.sent)
         if pilot.lost_mass > LOST_MASS:
-            made.warn("lost", variables=scene.failing(), share=pilot.lost_mass)
+            made.warn("lost", variables=culprits.failing(), share=pilot.lost_mass)
         elif problem.has_labels:
             made.check_labels(problem, chart_draws(problem, pilot.plan, np.random.default_rng(seed)))
         return made
@@ -250,7 +250,7 @@ class Diagnostics:
             details["variables"] = details.get("variables") or "the parameters"
             self.unsent.append(f"{finding} {template.format(**details)} {remedy or usual_remedy}")
 
-    def see(self, location: Location, scene: Scene) -> None:
+    def see(self, location: Location, culprits: Culprits) -> None:
         """Count a draw. A chain has strayed if its log ratio stays above any that tuning saw."""
         mode, log_ratio, charted = location
         self.draws += 1
@@ -259,24 +259,26 @@ class Diagnostics:
             self.mode = mode
         self.stray_draws = self.stray_draws + 1 if log_ratio > self.stray_level else 0
         if self.stray_draws == _LONG_STAY_IN_A_TAIL or (
-            self.stray_draws == _LONG_STRAY and not self._in_a_tail(scene, charted)
+            self.stray_draws == _LONG_STRAY and not self._in_a_tail(culprits, charted)
         ):
-            self.warn("stray", self._longer_search(scene.problem), variables=scene.straying(charted))
+            self.warn("stray", self._longer_search(culprits.problem), variables=culprits.straying(charted))
 
-    def _in_a_tail(self, scene: Scene, position: Vector | None) -> bool:
+    def _in_a_tail(self, culprits: Culprits, position: Vector | None) -> bool:
         """Whether a climb leads back to the charts. None leads out of a funnel's neck, which trajectories visit."""
-        problem, plan = scene.problem, scene.plan
+        problem, plan = culprits.problem, culprits.plan
         if (self.modes == 1 and problem.target.gradient) or (plan and plan.shares[HAMILTONIAN] > 0.5):
             return True
         if plan is None or _has_a_budget(problem) or position is None:
             return False
-        top = lone_scout(problem, position, problem(position[None])[0], OPTIONS.climb_tolerance[1])
+        top = lone_scout(problem, position, problem(position[None])[0], problem.options.climb_tolerance[1])
         return bool(top.logps[0] - mixture_at(plan.atlas, top.positions)[0][0] <= self.stray_level)
 
-    def review(self, calls: int, nans: int, planned_draws: int | None, scene: Scene | None = None) -> None:
+    def review(
+        self, calls: int, nans: int, planned_draws: int | None, culprits: Culprits | None = None
+    ) -> None:
         """`calls` and `nans` are counted from the end of tuning."""
         if nans > (_OUTAGE if self.modes else _COMMON_NANS) * calls > 20:
-            self.warn("nans", variables=scene and scene.all_variables(), nans=nans, calls=calls)
+            self.warn("nans", variables=culprits and culprits.all_variables(), nans=nans, calls=calls)
         expected = self.draws * self.masses * (self.masses.sum() - self.masses)
         rare = (self.masses > 0.02) & (expected > 10) & (self.entries < _RARE_ENTRIES * expected)
         if planned_draws is not None:
@@ -289,8 +291,8 @@ class Diagnostics:
             details = {"entries": self.entries[mode], "expected": expected[mode]}
             self.warn(
                 "crossings",
-                more_transitions(scene.pace) if scene else "",
-                variables=scene and scene.differing(),
+                more_transitions(culprits.pace) if culprits else "",
+                variables=culprits and culprits.differing(),
                 draws=self.draws,
                 **details,
             )

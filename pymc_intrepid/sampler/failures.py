@@ -6,9 +6,9 @@ from scipy.special import softmax
 from pymc_intrepid.approximation.importance import log_weights
 from pymc_intrepid.base.arrays import Matrix, Stream, Vector
 from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.options import MINOR, NEGLIGIBLE
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import mixture_at, mixture_draws
-from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.plan import Plan, stream_from
 from pymc_intrepid.sampler.search.scouts import rough_log_mass
 from pymc_intrepid.sampler.search.starts import UnboundedDensityError
@@ -36,7 +36,7 @@ def require_bounded(problem: Problem, position: Vector, logp: float) -> None:
         value = problem(point[None])[0]
         if problem.infinities > seen:
             lost = rough_log_mass(problem, position, logp) - rough_log_mass(problem, *last)
-            if (OPTIONS.minor if last[1] > logp else 2 * OPTIONS.negligible) < lost < np.inf:
+            if (MINOR if last[1] > logp else 2 * NEGLIGIBLE) < lost < np.inf:
                 return
             raise UnboundedDensityError(point)
         if value < logp - _DEEP_VALLEY:

@@ -19,7 +19,7 @@ from pymc_intrepid.kernels.loop import (
     TRANSITIONS,
     TRANSPORT,
 )
-from pymc_intrepid.sampler.options import OPTIONS, Effort
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.plan import Plan, Walk, shares_of
 
 _MOST_FEATURES = 48
@@ -128,7 +128,7 @@ def chosen_shares(pilot: Walk, fit: float, effort: Effort, beta: float) -> Vecto
     tally = pilot.tally
     tried = tally[:, TRANSITIONS] > 0
     costs = tally[:, SPENT] / np.maximum(tally[:, TRANSITIONS], 1) + 0.3 + mixture_cost(pilot.plan, effort)
-    costs[HAMILTONIAN] *= OPTIONS.gradient_cost
+    costs[HAMILTONIAN] *= effort.options.gradient_cost
     squares = 0.5 * np.square(np.diff(features_of(pilot), axis=0))
     effects = (pilot.moves[1:] == np.arange(len(MOVES))[:, None]) @ squares
     effects /= np.maximum(tally[:, TRANSITIONS], 1)[:, None]

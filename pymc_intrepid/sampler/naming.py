@@ -15,8 +15,8 @@ _MOST_NAMED, _PROBES = 5, 100
 
 
 @dataclass(eq=False, slots=True)
-class Scene:
-    """A chain at the moment of a warning. Each method gives a phrase such as "mu and tau"."""
+class Culprits:
+    """The variables to blame when a chain warns. Each method gives a phrase such as "mu and tau"."""
 
     problem: Problem
     plan: Plan | None

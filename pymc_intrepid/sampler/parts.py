@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_intrepid.approximation.mixture import flattened
 from pymc_intrepid.base.arrays import Integers
+from pymc_intrepid.core.options import CROWD
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.sampler.adapter import Adapter, Fixed, Tuning
 from pymc_intrepid.sampler.moves.blocks.adapter import BlockAdapter
@@ -18,7 +19,6 @@ from pymc_intrepid.sampler.moves.integers.indicators import find_partners
 from pymc_intrepid.sampler.moves.integers.ties import tied_integers
 from pymc_intrepid.sampler.moves.shared import SharedAdapter, TrajectoryAdapter
 from pymc_intrepid.sampler.moves.symmetries import SymmetryAdapter
-from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.plan import joined_plans, shares_of
 from pymc_intrepid.sampler.search.modes import ModeMixture
 
@@ -51,7 +51,11 @@ def find_parts(
         sites = IntegerAdapter.of(problem, integers[alone], partners[alone], idle[alone], tied.size, shared)
         parts += [sites, *sites.idle_coefficients(problem)]
     if blocked:
-        few = integers[alone] if alone.sum() <= OPTIONS.charted_integers and not tied.size else integers[:0]
+        few = (
+            integers[alone]
+            if alone.sum() <= problem.options.charted_integers and not tied.size
+            else integers[:0]
+        )
         parts.insert(0, EnsembleAdapter.of(problem, tuning, blocked[0], np.union1d(shared.free, few)))
     if len(blocks):
         parts += [TrajectoryAdapter(blocked[0], shared)] * bool(problem.target.gradient)
@@ -63,7 +67,7 @@ def _charts_of(whole: ChartAdapter) -> Adapter:
     """Of a search that was left unfinished, the jumps between its heaviest modes are kept."""
     if whole.kernel:
         return Fixed(WHOLE, whole.kernel)
-    known = ModeMixture(whole.search.modes[: OPTIONS.crowd])
+    known = ModeMixture(whole.search.modes[:CROWD])
     plan = joined_plans([mode.plan for mode in known.modes], flattened(known.likely_masses))
     shares = shares_of(independent=1, transport=len(known.modes) > 1)
     return Fixed(WHOLE, ChartMoves(replace(plan, shares=shares)))

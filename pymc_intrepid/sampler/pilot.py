@@ -7,12 +7,13 @@ import numpy as np
 from pymc_intrepid.approximation.bridge import robust_spread
 from pymc_intrepid.approximation.mixture import flattened
 from pymc_intrepid.base.arrays import Integers, Stream, Vector
+from pymc_intrepid.core.options import GOOD_FIT, STRAY_MARGIN
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import mixture_at
 from pymc_intrepid.kernels.loop import HAMILTONIAN
 from pymc_intrepid.sampler import mixing
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.failures import lost_mass
-from pymc_intrepid.sampler.options import OPTIONS, Effort
 from pymc_intrepid.sampler.plan import Plan, Walk, walk
 from pymc_intrepid.sampler.search.marginals import reweigh_marginals
 from pymc_intrepid.sampler.search.modes import ModeMixture
@@ -48,7 +49,7 @@ def run_pilot(
 
     def go_on(plan: Plan, rows: int) -> Walk:
         rows = min(rows, int(0.5 * problem.left / (plan.transitions * mixing.calls_per_transition(plan))))
-        rows = min(rows, OPTIONS.most_state_numbers // problem.dimension)
+        rows = min(rows, problem.options.most_state_numbers // problem.dimension)
         return walk(
             problem,
             plan,
@@ -61,17 +62,19 @@ def run_pilot(
         )
 
     lone = gradient and known.lone and not search.combinatorial
-    if lone or fit > OPTIONS.good_fit:
+    if lone or fit > GOOD_FIT:
         # Jumps stick in a tail that the charts underrate, which trajectories never do.
-        local = 1 - 0.7 * fit if lone else effort.by_cost(OPTIONS.insurance)
+        local = 1 - 0.7 * fit if lone else effort.by_cost(problem.options.insurance)
         # The charts of several modes can make a jump cost far more than its call.
         overhead = 0.0 if lone else mixing.mixture_cost(plan, effort)
         shares = mixing.jumps_and_local_moves(plan, gradient, local, overhead)
         plan = replace(plan, shares=mixing.with_exploration(shares, beta))
     else:
         plan = replace(plan, shares=mixing.trial_shares(plan, gradient, beta))
-        calls = max(effort.calls(OPTIONS.pilot_time), fitting_calls // 4)
-        path = go_on(plan, int(np.clip(calls / mixing.calls_per_transition(plan), *OPTIONS.pilot_rows)))
+        calls = max(effort.calls(problem.options.pilot_time), fitting_calls // 4)
+        path = go_on(
+            plan, int(np.clip(calls / mixing.calls_per_transition(plan), *problem.options.pilot_rows))
+        )
         plan = _reweighed(path)
         if len(path.logps) >= 100:
             plan = replace(plan, shares=mixing.chosen_shares(path, fit, effort, beta))
@@ -81,30 +84,32 @@ def run_pilot(
         1,
         int(
             max(
-                effort.calls(OPTIONS.draw_time),
+                effort.calls(problem.options.draw_time),
                 20 + 4 * problem.dimension * (not gradient) + 200 * gradient,
             )
             / price
         ),
     )
     free = effort.calls(
-        OPTIONS.weighing_time if len(plan.charts) > 1 and not search.combinatorial else OPTIONS.recording_time
+        problem.options.weighing_time
+        if len(plan.charts) > 1 and not search.combinatorial
+        else problem.options.recording_time
     )
     # A draw begins with enough jumps to be fresh, or failing that a few transitions with a trajectory among them.
-    first = effort.by_cost((2.5, 1)) / fit if fit > OPTIONS.good_fit else 3.0
+    first = effort.by_cost((2.5, 1)) / fit if fit > GOOD_FIT else 3.0
     if lone and plan.shares[HAMILTONIAN]:
         first = min(3 / max(fit, 0.01), 1.5 / plan.shares[HAMILTONIAN])
     plan = replace(
         plan, transitions=transitions or int(np.clip(max(round(first), free / price / 3), 1, most))
     )
     # Where calls are costly and the fit has already given the answer, a trial is not worth its price.
-    for _ in range(0 if effort.costliness == 1 and fit > OPTIONS.good_fit else 4):
+    for _ in range(0 if effort.costliness == 1 and fit > GOOD_FIT else 4):
         path = go_on(plan, 200)
         plan = path.plan
         price = mixing.spent_per_transition(path) + mixing.mixture_cost(plan, effort)
         time = mixing.autocorrelation_time(path) if len(path.logps) >= 50 else 1.0
         wanted = plan.transitions * (
-            1.0 if time < OPTIONS.correlation_time else time * effort.by_cost((0.9, 0.6))
+            1.0 if time < problem.options.correlation_time else time * effort.by_cost((0.9, 0.6))
         )
         plan = replace(plan, transitions=transitions or min(most, int(np.ceil(max(wanted, free / price)))))
         if time < 8 or plan.transitions == path.plan.transitions:
@@ -155,7 +160,7 @@ def checked_masses(
         stays = (walk(problem, trial, *start, stream, rows, transitions=plan.transitions) for _ in range(3))
         return all((mixing.modes_at(plan, stay.positions) != index).any() for stay in stays)
 
-    for index in np.flatnonzero((masses > 1e-3) & (shares < 0.3 * masses) & (known.doubts > 0)).tolist():
+    for index in np.flatnonzero((masses > 1e-3) & (shares < 0.3 * masses) & (known.mass_errors > 0)).tolist():
         # A poor chart can hold the chain in a light place, since local moves take their steps from it.
         others = np.flatnonzero(plan.modes != index).tolist()
         light[index] = leaves(index, plan) or leaves(index, plan.with_charts(others))
@@ -164,10 +169,10 @@ def checked_masses(
 
 def _stray_level(path: Walk, known: ModeMixture) -> float:
     if len(path.logps) < 50:
-        return known.log_mass + 2 * OPTIONS.stray_margin + 4 * max(mode.roughness for mode in known.modes)
+        return known.log_mass + 2 * STRAY_MARGIN + 4 * max(mode.roughness for mode in known.modes)
     return level_above(np.minimum(path.logps - mixture_at(path.plan.atlas, path.positions)[0], 1e100))
 
 
 def level_above(log_ratios: Vector) -> float:
     """A level that a chain with these log ratios stays above only in a region that it had not seen."""
-    return float(np.quantile(log_ratios, 0.99)) + OPTIONS.stray_margin + 4 * robust_spread(log_ratios)
+    return float(np.quantile(log_ratios, 0.99)) + STRAY_MARGIN + 4 * robust_spread(log_ratios)

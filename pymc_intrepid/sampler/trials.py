@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.core.options import NEGLIGIBLE
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.loop import HAMILTONIAN, SPENT
 from pymc_intrepid.sampler.adapter import Adapter, Tuning
 from pymc_intrepid.sampler.diagnostics import LOST_MASS, Diagnostics, more_transitions
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.failures import lost_nearby
 from pymc_intrepid.sampler.kernel import Context, Kernel, Move, State
 from pymc_intrepid.sampler.mixing import cheapest_spending
@@ -18,8 +20,7 @@ from pymc_intrepid.sampler.moves.blocks.adapter import BlockAdapter
 from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.moves.combinators import BoundMix, Mix
 from pymc_intrepid.sampler.moves.integers.ties import require_movable
-from pymc_intrepid.sampler.naming import Scene
-from pymc_intrepid.sampler.options import OPTIONS, Effort
+from pymc_intrepid.sampler.naming import Culprits
 from pymc_intrepid.sampler.pilot import level_above
 from pymc_intrepid.sampler.plan import stream_from
 from pymc_intrepid.sampler.search.starts import feasible_points, parent_points
@@ -71,7 +72,7 @@ class _Measured(Move):
         time = (
             self.transitions * self.inner.overhead + self.gradients * _LEAPFROG_TIME * self.problem.dimension
         )
-        dearer = (OPTIONS.gradient_cost - 1) * (self.effort.costliness < 1)
+        dearer = (self.effort.options.gradient_cost - 1) * (self.effort.costliness < 1)
         return (time + self.turns * _TURN_TIME) / self.effort.call_time + dearer * self.gradients
 
     @property
@@ -118,11 +119,11 @@ class Trials:
         move.moves.update(parts)
         per_row = len(tuning.states) * self.transitions
         self._walk(move, 2)
-        last = tuning.rounds + 1 >= OPTIONS.most_part_rounds
+        last = tuning.rounds + 1 >= problem.options.most_part_rounds
         share = 0.95 if last else (0.1, 0.2, 0.35, 0.5)[min(tuning.rounds, 3)]
         rows = min(
-            OPTIONS.replica_rows * 2 ** min(tuning.rounds, 3),
-            OPTIONS.most_state_numbers // tuning.states.size,
+            problem.options.replica_rows * 2 ** min(tuning.rounds, 3),
+            problem.options.most_state_numbers // tuning.states.size,
             int(2 * share * problem.left / max(sum(x.cost for x in parts.values()), 1)),
         )
         rows = max(rows, 4)
@@ -137,10 +138,11 @@ class Trials:
         variances = records.var(axis=(0, 1))
         # A value that an integer seldom takes comes in a few long stays, and has little weight.
         matters = (variances > 0) & (np.ptp(records, axis=(0, 1)) > 0)
-        matters[problem.integers] &= variances[problem.integers] >= OPTIONS.rare_variance
+        matters[problem.integers] &= variances[problem.integers] >= problem.options.rare_variance
         times = np.where(matters, autocorrelation_times(records) * self.transitions, 1.0)
         settled = (
-            tuning.rounds >= OPTIONS.part_searches and times.max() < self.transitions * records.shape[1] / 8
+            tuning.rounds >= problem.options.part_searches
+            and times.max() < self.transitions * records.shape[1] / 8
         )
         self.overhead_calls += (overhead := int(sum(x.overhead_calls for x in parts.values())))
         spent = tuning.rounds > 0 and problem.left - overhead < 0.1 * tuning.effort.tuning_calls
@@ -171,18 +173,18 @@ class Trials:
         # Parts multiply the count of modes, and those that span other parts come last to raise it.
         for adapter in sorted(self.adapters, key=lambda adapter: not adapter.base):
             adapter.report(problem, tuning, made)
-        scene, steps = Scene(problem, mix.charts, tuning.states[0]), np.zeros(problem.dimension)
+        culprits, steps = Culprits(problem, mix.charts, tuning.states[0]), np.zeros(problem.dimension)
         for adapter in self.adapters:
             if isinstance(adapter, BlockAdapter):
                 steps[adapter.coordinates] = adapter.scales[adapter.coordinates]
         if problem.failures or problem.has_labels or steps.any():  # A block's NaN is not counted.
             share, blame = lost_nearby(problem, tuning.history, steps, rng)
             if share > LOST_MASS:
-                made.warn("lost", variables=scene.named(blame), share=share)
+                made.warn("lost", variables=culprits.named(blame), share=share)
         made.check_labels(problem, rng.choice(tuning.history, 400))
-        if (time := self.times.max()) > OPTIONS.hopeless_time:
+        if (time := self.times.max()) > problem.options.hopeless_time:
             remedy = more_transitions(mix.pace)
-            made.warn("slow", remedy, variables=scene.named(self.times), draws=min(time, 1e6))
+            made.warn("slow", remedy, variables=culprits.named(self.times), draws=min(time, 1e6))
         return mix, made
 
     def _walk(self, move: BoundMix, rows: int) -> tuple[np.ndarray, Integers]:
@@ -226,11 +228,15 @@ class Trials:
             return effects, max(cost, 1.0)
 
         effects, costs = map(np.array, zip(*map(per_turn, [base, *([name] for name in others)]), strict=True))
-        of_base, of_moving, of_still = OPTIONS.part_floors
+        of_base, of_moving, of_still = self.tuning.effort.options.part_floors
         floors = np.append(of_base, np.where(effects[1:].any(axis=1), of_moving, of_still))
         turns = np.maximum(cheapest_spending(effects, costs), floors) / costs
         old = np.array([self.shares.get(name, 1.0) for name in (base[0], *others)])
-        shares = np.clip(turns / turns.max(), old / OPTIONS.share_step, old * OPTIONS.share_step)
+        shares = np.clip(
+            turns / turns.max(),
+            old / self.tuning.effort.options.share_step,
+            old * self.tuning.effort.options.share_step,
+        )
         self.shares |= dict(zip(others, shares[1:].tolist(), strict=True))
         self.shares |= {adapter.name: float(shares[0]) for adapter in self.adapters if adapter.base}
 
@@ -240,15 +246,15 @@ class Trials:
         With those from the prior too, a replica in a funnel's neck would pass for the highest.
         """
         tuning, integers = self.tuning, problem.integers
-        leader, starts = tuning.states[0], parent_points(problem, OPTIONS.replicas - 1, rng, 0)
+        leader, starts = tuning.states[0], parent_points(problem, problem.options.replicas - 1, rng, 0)
         starts[:, integers] = rng.choice(problem.parent_draws, len(starts))[:, integers]
         starts[:, tuning.settled] = leader[tuning.settled]
         if tuning.weighed is not None:
-            starts = tuning.weighed[1 : OPTIONS.replicas].copy()
+            starts = tuning.weighed[1 : problem.options.replicas].copy()
         logps = problem(starts)
         if (missing := np.flatnonzero(logps == -np.inf)).size and integers.size:
             # Copies of the leader would agree with it even if nothing could move.
-            tries = min(tuning.effort.calls(OPTIONS.population_time), problem.left // 10)
+            tries = min(tuning.effort.calls(problem.options.population_time), problem.left // 10)
             found, heights = feasible_points(problem, problem.centre, missing.size, rng, tries)
             starts[missing[: len(found)]], logps[missing[: len(found)]] = found, heights
         if (logps > -np.inf).all():
@@ -260,11 +266,19 @@ class Trials:
         """Transitions for nearly independent draws where that is cheap, and otherwise for a run that can be used."""
         least, usual, most = (
             self.tuning.effort.calls(x) / price
-            for x in (OPTIONS.weighing_time, OPTIONS.draw_time / 2, OPTIONS.part_draw_time)
+            for x in (
+                self.tuning.effort.options.weighing_time,
+                self.tuning.effort.options.draw_time / 2,
+                self.tuning.effort.options.part_draw_time,
+            )
         )
         # Records cannot show a time that is shorter than their own spacing.
         fresh = time / 2 if time > 3 * self.transitions else self.transitions
-        wanted = max(least, min(fresh, usual), min(time / OPTIONS.tolerable_time, max(most, 20 / price)))
+        wanted = max(
+            least,
+            min(fresh, usual),
+            min(time / self.tuning.effort.options.tolerable_time, max(most, 20 / price)),
+        )
         return int(np.clip(round(wanted), 1, 8 * self.transitions))
 
     def _keep_up(self, logps: Matrix) -> np.ndarray:
@@ -274,7 +288,7 @@ class Trials:
         """
         levels = logps[:, logps.shape[1] // 2 :].mean(axis=1)
         best = int(levels.argmax())
-        behind = levels < levels[best] - OPTIONS.negligible - 3 * logps[best].std()
+        behind = levels < levels[best] - NEGLIGIBLE - 3 * logps[best].std()
         behind &= (tuning := self.tuning).weighed is None
         tuning.states[behind], tuning.logps[behind] = tuning.states[best], tuning.logps[best]
         return ~behind

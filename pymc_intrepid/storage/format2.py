@@ -76,6 +76,7 @@ def _integers(sites: Tree, scales: Any, shared: list[Tree]) -> dict[str, Tree]:
             "widths": chart["scale"] * lengths,
         }
     own = {"joint_flips" if name == "leaps" else name: value for name, value in sites.items()}
+    own["shares"] = {"joint flip" if name == "leap" else name: x for name, x in sites["shares"].items()}
     parts = {"integers": {"kind": "integers", **own, **followers, "scales": scales}}
     rows, slots = np.nonzero(sites["partners"] >= 0)
     if rows.size:

@@ -119,20 +119,24 @@ def test_an_emulator_and_the_plans_of_parts_go_on_with_no_new_tuning(version, na
     assert (idata.sample_stats["intrepid_tuning_calls"][0] == chain["tuning_calls"]).all()
 
 
-@pytest.mark.parametrize("version", range(2, FORMAT + 1))
+def kinds_within(kernel):
+    inner = kernel["parts"].values() if kernel["kind"] == "mix" else filter(None, [kernel.get("inner")])
+    return {kernel["kind"]}.union(*map(kinds_within, inner))
+
+
 @pytest.mark.parametrize(
-    ("name", "kinds"),
+    ("version", "name", "kinds"),
     [
-        ("folded", {"aligned charts"}),
-        ("ensemble", {"blocks", "ensemble", "given"}),
-        ("series", {"blocks", "given"}),
+        *((version, "folded", {"aligned charts"}) for version in (2, 3)),
+        *((version, "series", {"mix", "blocks", "given", "charts"}) for version in (2, 3)),
+        (2, "ensemble", {"mix", "blocks", "ensemble", "given"}),
+        (3, "ensemble", {"expanded", "mix", "blocks", "given"}),
     ],
 )
 def test_a_chain_that_uses_structure_goes_on_with_its_kernels(version, name, kinds, copy_of):
     folder = copy_of(version, name)
     (before,), (chain,) = saved_positions(folder), saved_chains(folder)
-    kernel = chain["kernel"]
-    assert kinds <= {x["kind"] for x in (kernel["parts"].values() if kernel["kind"] == "mix" else [kernel])}
+    assert kinds <= kinds_within(chain["kernel"])
     resumed, fresh = (RUNS[name][0](checkpoint=x, draws=300, progressbar=False) for x in (folder, None))
     assert np.isin(resumed.posterior["x"][0, :20], before).all()
     assert (resumed.sample_stats["intrepid_tuning_calls"] == chain["tuning_calls"]).all()

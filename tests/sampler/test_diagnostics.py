@@ -9,8 +9,7 @@ from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.sampler.diagnostics import WARNINGS, Diagnostics
 from pymc_intrepid.sampler.kernel import Location
 from pymc_intrepid.sampler.moves.charts import ChartMoves
-from pymc_intrepid.sampler.naming import Scene
-from pymc_intrepid.sampler.options import OPTIONS
+from pymc_intrepid.sampler.naming import Culprits
 from pymc_intrepid.sampler.pilot import checked_masses
 from pymc_intrepid.sampler.plan import shares_of
 from pymc_intrepid.sampler.search.modes import ModeMixture
@@ -64,7 +63,7 @@ def test_a_mode_is_proved_light_only_if_the_chain_leaves_it_at_once():
     problem = gaussians(CENTRES, weights=[1.0, 0.002])
     chain = tuned(problem)
     heavy, light = chain.warmup.whole.search.modes
-    known = ModeMixture([heavy, replace(light, log_mass=heavy.log_mass, doubt=1.0)])
+    known = ModeMixture([heavy, replace(light, log_mass=heavy.log_mass, mass_error=1.0)])
 
     def masses(plan):
         return checked_masses(problem, plan, known, np.zeros(300, int), new_stream(1)).tolist()
@@ -105,15 +104,13 @@ def test_a_brief_search_asks_for_whichever_of_calls_and_scouts_it_lacked():
     assert "Raise `max_calls`" in within(600)[0] and not within(20_000)
 
 
-def test_more_modes_than_charts_are_reported_until_the_prior_holds_fewer(monkeypatch):
-    monkeypatch.setattr(OPTIONS, "most_charts", 12)
-    assert tuned(gaussians(grid(4))).diagnostics.raised == ["overflow"]
-    assert not tuned(gaussians(grid(4)[:8])).diagnostics.raised
+def test_more_modes_than_charts_are_reported_until_the_prior_holds_fewer():
+    assert tuned(gaussians(grid(4), most_charts=12)).diagnostics.raised == ["overflow"]
+    assert not tuned(gaussians(grid(4)[:8], most_charts=12)).diagnostics.raised
 
 
-def test_no_room_for_modes_that_hold_next_to_nothing_is_no_alarm(monkeypatch):
-    monkeypatch.setattr(OPTIONS, "most_charts", 12)
-    chain = tuned(gaussians(grid(4), weights=[10] * 8 + [0.001] * 8))
+def test_no_room_for_modes_that_hold_next_to_nothing_is_no_alarm():
+    chain = tuned(gaussians(grid(4), weights=[10] * 8 + [0.001] * 8, most_charts=12))
     assert len(chain.warmup.whole.search.modes) == 12 and not chain.diagnostics.raised
 
 
@@ -129,9 +126,9 @@ def test_a_short_visit_to_a_tail_is_no_alarm_and_one_to_another_mode_is():
         ("sweep", tail, 100, ["stray"]),
     ]:
         diagnostics = Diagnostics(modes=2, stray_level=level)
-        scene = Scene(problem, replace(chain.plan, shares=shares_of(**{move: 1.0})), np.array(position))
+        culprits = Culprits(problem, replace(chain.plan, shares=shares_of(**{move: 1.0})), np.array(position))
         for _ in range(stay):
-            diagnostics.see(Location(0, level + 1, scene.position), scene)
+            diagnostics.see(Location(0, level + 1, culprits.position), culprits)
         assert diagnostics.raised == raised
 
 

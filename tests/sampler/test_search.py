@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from pymc_intrepid.core.options import Options
 from pymc_intrepid.kernels.atlas import pack
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.sampler.options import OPTIONS, choose_effort
+from pymc_intrepid.sampler.effort import choose_effort
 from pymc_intrepid.sampler.search.marginals import find_marginals
 from pymc_intrepid.sampler.search.modes import ModeMixture, gaussian_atlas
 from pymc_intrepid.sampler.search.population import screened_prior, varied_peaks
@@ -41,7 +42,7 @@ def test_modes_are_weighed_by_mass_not_height():
 def test_a_large_mode_is_not_dropped_for_its_first_charts_mass(walks, kept):
     search = tuned(gaussians([[-1] * 40, [1] * 40])).warmup.whole.search
     first, second = search.modes
-    search.modes = [first, replace(second, log_mass=second.log_mass - 100, doubt=33.0, walks=walks)]
+    search.modes = [first, replace(second, log_mass=second.log_mass - 100, mass_error=33.0, walks=walks)]
     search.prune()
     assert len(search.modes) == kept and ModeMixture(search.modes).likely_masses.min() > 1e-9
 
@@ -50,7 +51,7 @@ def test_a_large_mode_gets_another_walk_though_its_first_made_it_seem_light():
     problem = gaussians([[-1] * 40, [1] * 40])
     warmup = tuned(problem).warmup.whole
     first, second = warmup.search.modes
-    poor = replace(second, log_mass=second.log_mass - 20, doubt=12.0, fit=0.0, walks=1, idle_walks=0)
+    poor = replace(second, log_mass=second.log_mass - 20, mass_error=12.0, fit=0.0, walks=1, idle_walks=0)
     warmup.search.modes, warmup.searching = [first, poor], False
     warmup.run_round(problem)
     np.testing.assert_allclose(ModeMixture(warmup.search.modes).masses, 0.5, atol=0.15)
@@ -63,12 +64,13 @@ def test_a_broad_mode_under_a_spike_is_charted(seed):
     assert (radii < 0.3).mean() == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(1000))
 
 
-def test_scouts_find_the_same_however_they_are_divided(monkeypatch):
-    problem, effort = gaussians(grid(3)), choose_effort(2, 0.2)
+def test_scouts_find_the_same_however_they_are_divided():
+    problem, effort = gaussians(grid(3)), choose_effort(Options(), 2, 0.2)
     starts = starts_at(problem, problem.parent_draws[:12])
     together = climb(problem, starts, effort, np.random.default_rng(1))
-    monkeypatch.setattr(OPTIONS, "scouts_time", 0.0)
-    apart = climb(problem, starts, effort, np.random.default_rng(1))
+    apart = climb(
+        replace(problem, options=Options(scouts_time=0.0)), starts, effort, np.random.default_rng(1)
+    )
     assert len(together) == 12
     np.testing.assert_array_equal(together.positions, apart.positions)
 
@@ -76,7 +78,7 @@ def test_scouts_find_the_same_however_they_are_divided(monkeypatch):
 def test_a_scout_reaches_a_far_narrow_peak_and_measures_it():
     problem = gaussians([[900, -400, 70]], widths=0.002)
     starts = starts_at(problem, problem.parent_draws[:3])
-    findings = climb(problem, starts, choose_effort(3, 0.2), np.random.default_rng(1))
+    findings = climb(problem, starts, choose_effort(Options(), 3, 0.2), np.random.default_rng(1))
     assert findings.arrived.all()
     np.testing.assert_allclose(findings.positions - [900, -400, 70], 0, atol=2e-4)
     np.testing.assert_allclose(findings.widths, 0.002, rtol=0.05)
@@ -85,7 +87,7 @@ def test_a_scout_reaches_a_far_narrow_peak_and_measures_it():
 def test_a_start_on_a_steep_bowl_stays_where_it_is():
     problem = gaussians([[1, 1]], widths=0.001)
     points, logps = off_walls(problem, problem.parent_draws[:20] + 30)
-    assert logps.max() < -OPTIONS.wall_depth
+    assert logps.max() < -problem.options.wall_depth
     np.testing.assert_array_equal(points, problem.parent_draws[:20] + 30)
 
 
@@ -102,7 +104,9 @@ def test_a_walker_that_hops_a_valley_reports_the_place_and_keeps_its_own_charts(
     problem = gaussians([[0, 0], [0, 0.9]], widths=0.1)
     mode = tuned(gaussians([[0, 0]], widths=0.1)).warmup.whole.search.modes[0]
     bold = replace(mode, plan=replace(mode.plan, proposal_scales=np.full((1, 2), 30.0)), walks=2)
-    report = walk_and_refit(problem, Assignment(ModeMixture([bold]), 0, choose_effort(2, 0.2), new_stream(1)))
+    report = walk_and_refit(
+        problem, Assignment(ModeMixture([bold]), 0, choose_effort(Options(), 2, 0.2), new_stream(1))
+    )
     assert report.strays[:, 1] == pytest.approx([0.9], abs=0.4)
     assert report.mode.states[:, 1].max() < 0.45
 
@@ -130,13 +134,17 @@ def test_variations_of_a_peak_meet_a_narrow_mode_that_shares_all_but_one_coordin
     problem = gaussians(centres, widths=[0.1, 0.1, 0.1, 0.02])
     modes = tuned(gaussians(centres[:3])).warmup.whole.search.modes
     starts, parents = varied_peaks(problem, modes, 200_000, 100, np.random.default_rng(1))
-    ends = climb(problem, starts, choose_effort(6, 0.2), np.random.default_rng(1))
+    ends = climb(problem, starts, choose_effort(Options(), 6, 0.2), np.random.default_rng(1))
     assert ends.at(centres[3]).any()
     assert set(parents) == set(starts.lineages) and all(
         any(x in m.lineages for m in modes) for x in parents.values()
     )
     screened = screened_prior(problem, gaussian_atlas(modes), 200_000, 100, np.random.default_rng(1))
-    assert not climb(problem, screened, choose_effort(6, 0.2), np.random.default_rng(1)).at(centres[3]).any()
+    assert (
+        not climb(problem, screened, choose_effort(Options(), 6, 0.2), np.random.default_rng(1))
+        .at(centres[3])
+        .any()
+    )
 
 
 def test_screening_catches_a_point_that_is_far_below_the_known_peak_but_above_its_tail():
@@ -166,13 +174,14 @@ def test_reflections_are_finite_when_the_peaks_have_no_opposite(peaks):
     assert len(starts) == 4 and np.isfinite(starts.positions).all()
 
 
-def test_a_basin_of_the_size_that_the_search_rules_out_is_met_19_times_in_20(monkeypatch):
+def test_a_basin_of_the_size_that_the_search_rules_out_is_met_19_times_in_20():
     """Equal modes part the prior at a plane. With only the scouts from the prior, the claim has nothing to spare."""
-    for name in ("population_time", "reflected_share", "widened_share"):
-        monkeypatch.setattr(OPTIONS, name, 0.0)
-    claimed = tuned(gaussians([[0.0, 0.0]]), budget=20_000).diagnostics.smallest_basin
+    options = dict.fromkeys(("population_time", "reflected_share", "widened_share"), 0.0)
+    claimed = tuned(gaussians([[0.0, 0.0]], **options), budget=20_000).diagnostics.smallest_basin
     border = 3.0 * stats.norm.isf(claimed)
-    chains = [tuned(gaussians([[0, 0], [2 * border, 0]]), seed, budget=20_000) for seed in range(120)]
+    chains = [
+        tuned(gaussians([[0, 0], [2 * border, 0]], **options), seed, budget=20_000) for seed in range(120)
+    ]
     missed = [chain.diagnostics for chain in chains if chain.diagnostics.modes == 1]
     assert 0.01 < claimed < 0.1 and all(diagnostics.smallest_basin <= claimed for diagnostics in missed)
     assert stats.binomtest(len(missed), len(chains), 0.05, alternative="greater").pvalue > 1e-3

@@ -25,11 +25,11 @@ SITE_MOVES = (
     "transfer",
     "balance",
     "rename",
-    "leap",
+    "joint flip",
     "refresh",
     "step",
 )
-CHANGE, JUMP, TOGGLE, SPLIT, SWAP, CARRY, TRANSFER, BALANCE, RENAME, LEAP, REFRESH, STEP = range(
+CHANGE, JUMP, TOGGLE, SPLIT, SWAP, CARRY, TRANSFER, BALANCE, RENAME, JOINT_FLIP, REFRESH, STEP = range(
     len(SITE_MOVES)
 )
 # The columns of a tally, which has a row for each move.
@@ -55,13 +55,13 @@ class Sites(NamedTuple):
     unit: Vector  # and its width if it fails.
     scales: Vector  # By coordinate, of random steps.
     iterations: int  # Of that fit.
-    leaps: Integers  # Each row lists sites of two states that are flipped together, padded with -1.
+    joint_flips: Integers  # Each row lists sites of two states that are flipped together, padded with -1.
     shared: Integers  # Continuous coordinates that belong to no site, and may follow any.
     reach: Vector  # By coordinate: how far from the centre their fits may begin.
     following: float  # The calls per move that one step of their fits may take on average.
 
 
-class Bench(NamedTuple):
+class Workspace(NamedTuple):
     """Work space."""
 
     trial: Vector
@@ -76,10 +76,10 @@ class Bench(NamedTuple):
 _MEAN, _STEP, _ABOVE, _SLOPE, _LAST, _START = range(6)
 
 
-def new_bench(sites: Sites) -> Bench:
+def new_workspace(sites: Sites) -> Workspace:
     most, dimension = 2 * MOST_PARTNERS + _MOST_FOLLOWERS, sites.centre.size
     vectors = np.empty(dimension), np.empty(dimension), np.empty(most, np.int64)
-    return Bench(
+    return Workspace(
         *vectors,
         np.empty((most, most)),
         np.empty((6, most)),
@@ -115,13 +115,13 @@ def _height(target: Target, position: Vector, idle: bool) -> float:
 
 
 @kernel
-def _newton_step(target: Target, bench: Bench, count: int, idle: bool, level: float) -> float:
+def _newton_step(target: Target, work: Workspace, count: int, idle: bool, level: float) -> float:
     """Fit a quadratic about the mean by differences, and move the mean to its peak. Returns the expected rise.
 
     Where it has no peak, each coordinate goes uphill by the size of its own curvature. NaN says that this failed too.
     """
-    probe, chosen, root = bench.probe, bench.chosen, bench.root
-    mean, step, above, slope = bench.rows[_MEAN], bench.rows[_STEP], bench.rows[_ABOVE], bench.rows[_SLOPE]
+    probe, chosen, root = work.probe, work.chosen, work.root
+    mean, step, above, slope = work.rows[_MEAN], work.rows[_STEP], work.rows[_ABOVE], work.rows[_SLOPE]
     for row in range(count):
         probe[chosen[row]] = mean[row] - step[row]
         below = _height(target, probe, idle)
@@ -148,7 +148,7 @@ def _newton_step(target: Target, bench: Bench, count: int, idle: bool, level: fl
         rise += 0.5 * slope[row] ** 2
     _solve_transposed(root, count, slope)
     for row in range(count):
-        bench.rows[_LAST, row] = mean[row]
+        work.rows[_LAST, row] = mean[row]
         mean[row] += slope[row]
     return rise
 
@@ -162,41 +162,47 @@ def _set_widths(root: Matrix, count: int, widths: Vector) -> None:
 
 @kernel
 def _fit_gaussian(
-    target: Target, sites: Sites, position: Vector, moved: Integers, bench: Bench, count: int, followed: bool
+    target: Target,
+    sites: Sites,
+    position: Vector,
+    moved: Integers,
+    work: Workspace,
+    count: int,
+    followed: bool,
 ) -> None:
-    """It looks at the bench's start, and not at the chosen coefficients' values in `position`."""
-    copy(position, bench.probe)
+    """It looks at the work's start, and not at the chosen coefficients' values in `position`."""
+    copy(position, work.probe)
     idle = not followed  # Then the prior alone will do, and costs no call.
     for site in moved:
         idle &= site < 0 or _value(position, sites.coordinates[site]) == sites.idle[site]
-    chosen, mean, step, highest = bench.chosen, bench.rows[_MEAN], bench.rows[_STEP], -math.inf
+    chosen, mean, step, highest = work.chosen, work.rows[_MEAN], work.rows[_STEP], -math.inf
     for row in range(count):
-        mean[row], step[row] = bench.rows[_START, row], 0.1 * sites.unit[chosen[row]]
+        mean[row], step[row] = work.rows[_START, row], 0.1 * sites.unit[chosen[row]]
     for _ in range(_FOLLOWERS_ITERATIONS if followed else sites.iterations):
         for row in range(count):
-            bench.probe[chosen[row]] = mean[row]
-        level = _height(target, bench.probe, idle)
+            work.probe[chosen[row]] = mean[row]
+        level = _height(target, work.probe, idle)
         if level < highest:  # The step went too far.
             for row in range(count):
-                mean[row] = 0.75 * bench.rows[_LAST, row] + 0.25 * mean[row]
+                mean[row] = 0.75 * work.rows[_LAST, row] + 0.25 * mean[row]
             continue
-        rise, highest = _newton_step(target, bench, count, idle, level), level
+        rise, highest = _newton_step(target, work, count, idle, level), level
         if math.isnan(rise):
             for row in range(count):
                 mean[row], step[row] = sites.centre[chosen[row]], sites.unit[chosen[row]]
-            _set_widths(bench.root, count, step)
+            _set_widths(work.root, count, step)
         if not rise > 0.5:
             return
 
 
 @kernel
-def _log_gaussian(position: Vector, bench: Bench, count: int) -> float:
+def _log_gaussian(position: Vector, work: Workspace, count: int) -> float:
     total = 0.0
     for column in range(count):
         standard = 0.0
         for row in range(column, count):
-            standard += bench.root[row, column] * (position[bench.chosen[row]] - bench.rows[_MEAN, row])
-        total += math.log(bench.root[column, column]) - 0.5 * standard**2
+            standard += work.root[row, column] * (position[work.chosen[row]] - work.rows[_MEAN, row])
+        total += math.log(work.root[column, column]) - 0.5 * standard**2
     return total
 
 
@@ -219,19 +225,19 @@ def _redraw(
     position: Vector,
     moved: Integers,
     followers: int,
-    bench: Bench,
+    work: Workspace,
     stream: Stream,
 ) -> float:
-    """Redraw the coefficients of the `moved` sites in `bench.trial`, and return the log correction."""
+    """Redraw the coefficients of the `moved` sites in `work.trial`, and return the log correction."""
     count = 0
     for site in moved:
         for slot in range(MOST_PARTNERS if site >= 0 else 0):
             index = sites.partners[site, slot]
             for earlier in range(count):
-                index = -1 if bench.chosen[earlier] == index else index
+                index = -1 if work.chosen[earlier] == index else index
             if index >= 0 and count < 2 * MOST_PARTNERS:
-                bench.rows[_START, count] = sites.centre[index]
-                bench.chosen[count], count = index, count + 1
+                work.rows[_START, count] = sites.centre[index]
+                work.chosen[count], count = index, count + 1
     first, far = (integer(stream, sites.shared.size), 2.0 * uniform(stream) - 1.0) if followers else (0, 0.0)
     # Half the time each fit begins where the followers come from, and so keeps to their peak. Otherwise both begin at
     # one random point. A fixed one would meet only one peak, or none from a valley's floor.
@@ -239,24 +245,24 @@ def _redraw(
     for step in range(followers):
         index = sites.shared[(first + step) % sites.shared.size]
         spread = sites.unit[index] ** (1.0 - far) * sites.reach[index] ** far
-        bench.rows[_START, count] = sites.centre[index] + spread * normal(stream)
-        bench.chosen[count], count = index, count + 1
+        work.rows[_START, count] = sites.centre[index] + spread * normal(stream)
+        work.chosen[count], count = index, count + 1
     if count == 0:
         return 0.0
     for row in local:
-        bench.rows[_START, row] = position[bench.chosen[row]]
-    _fit_gaussian(target, sites, bench.trial, moved, bench, count, followers > 0)
-    noise = bench.rows[_SLOPE]
+        work.rows[_START, row] = position[work.chosen[row]]
+    _fit_gaussian(target, sites, work.trial, moved, work, count, followers > 0)
+    noise = work.rows[_SLOPE]
     for row in range(count):
         noise[row] = normal(stream)
-    _solve_transposed(bench.root, count, noise)
+    _solve_transposed(work.root, count, noise)
     for row in range(count):
-        bench.trial[bench.chosen[row]] = bench.rows[_MEAN, row] + noise[row]
-    forwards = _log_gaussian(bench.trial, bench, count)
+        work.trial[work.chosen[row]] = work.rows[_MEAN, row] + noise[row]
+    forwards = _log_gaussian(work.trial, work, count)
     for row in local:
-        bench.rows[_START, row] = bench.trial[bench.chosen[row]]
-    _fit_gaussian(target, sites, position, moved, bench, count, followers > 0)
-    return _log_gaussian(position, bench, count) - forwards
+        work.rows[_START, row] = work.trial[work.chosen[row]]
+    _fit_gaussian(target, sites, position, moved, work, count, followers > 0)
+    return _log_gaussian(position, work, count) - forwards
 
 
 @inlined
@@ -369,11 +375,11 @@ def _propose(
     first: int,
     second: int,
     position: Vector,
-    bench: Bench,
+    work: Workspace,
     stream: Stream,
 ) -> float:
-    """Change `bench.trial`, and return the log correction. It is -inf if there is nothing to try."""
-    trial, one, other = bench.trial, sites.coordinates[first], sites.coordinates[second]
+    """Change `work.trial`, and return the log correction. It is -inf if there is nothing to try."""
+    trial, one, other = work.trial, sites.coordinates[first], sites.coordinates[second]
     gap = _value(position, other) - _value(position, one)
     followers = _count_followers(sites, move, stream)
     if move in (RENAME, BALANCE):
@@ -382,17 +388,17 @@ def _propose(
         else:
             possible = sites.coordinates.size > 1 and _balance(sites, first, trial, stream)
         return (
-            _redraw(target, sites, position, bench.pair[:0], followers, bench, stream)
+            _redraw(target, sites, position, work.pair[:0], followers, work, stream)
             if possible
             else -math.inf
         )
-    if move == LEAP:
-        moved = sites.leaps[integer(stream, len(sites.leaps))]
+    if move == JOINT_FLIP:
+        moved = sites.joint_flips[integer(stream, len(sites.joint_flips))]
         for site in moved:
             if site >= 0:
                 index = sites.coordinates[site]
                 trial[index] += sites.ranges[site, 0] + sites.ranges[site, 1] - 2.0 * _value(position, index)
-        return _redraw(target, sites, position, moved, followers, bench, stream)
+        return _redraw(target, sites, position, moved, followers, work, stream)
     if move == STEP:
         index = sites.partners[first, integer(stream, MOST_PARTNERS)]
         if index < 0:
@@ -417,8 +423,8 @@ def _propose(
         if not sites.ranges[site, 0] <= _value(trial, sites.coordinates[site]) <= sites.ranges[site, 1]:
             return -math.inf
     if move != CARRY:
-        bench.pair[0], bench.pair[1] = first, -1 if move <= TOGGLE else second
-        return correction + _redraw(target, sites, position, bench.pair, followers, bench, stream)
+        work.pair[0], work.pair[1] = first, -1 if move <= TOGGLE else second
+        return correction + _redraw(target, sites, position, work.pair, followers, work, stream)
     sign = 1.0 if uniform(stream) < 0.75 else -1.0  # Predictors may be alike, or opposed.
     for slot in range(MOST_PARTNERS):
         one, other = sites.partners[first, slot], sites.partners[second, slot]
@@ -462,35 +468,35 @@ def move_sites(
     position: Vector,
     logp: float,
     count: int,
-    bench: Bench,
+    work: Workspace,
     tally: Integers,
     stream: Stream,
 ) -> float:
     """Make `count` moves, and return the new log density."""
-    copy(position, bench.trial)
-    active = _list_active(sites, position, bench.active)
+    copy(position, work.trial)
+    active = _list_active(sites, position, work.active)
     for _ in range(count):
         move, first = choose(stream, sites.shares), _pick(sites, 0, sites.coordinates.size, stream)
         correction = 0.0
         if move == TOGGLE:
-            first, correction = _pick_toggle(sites, position, first, bench.active[:active], stream)
+            first, correction = _pick_toggle(sites, position, first, work.active[:active], stream)
         second = _pick(sites, sites.spans[first, 0], sites.spans[first, 1], stream)
         alike = _value(position, sites.coordinates[first]) == _value(position, sites.coordinates[second])
         if correction == -math.inf or (alike and move in (SWAP, CARRY)):
             continue
-        correction += _propose(target, sites, move, first, second, position, bench, stream)
+        correction += _propose(target, sites, move, first, second, position, work, stream)
         moved = False
         if correction > -math.inf:
-            new_logp = log_density(target, bench.trial)
+            new_logp = log_density(target, work.trial)
             moved = accept(stream, new_logp - logp + correction)
             tally[move, TRIED] += 1
             tally[move, MOVED] += moved
         if moved:
             logp = new_logp
-            copy(bench.trial, position)
-            active = _list_active(sites, position, bench.active)
+            copy(work.trial, position)
+            active = _list_active(sites, position, work.active)
         else:
-            copy(position, bench.trial)
+            copy(position, work.trial)
         if exhausted(target):
             break
     return logp

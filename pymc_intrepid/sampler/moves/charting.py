@@ -7,15 +7,16 @@ import numpy as np
 
 from pymc_intrepid.approximation.mixture import LARGEST_MIXTURE_DIMENSION, flattened
 from pymc_intrepid.base.arrays import Matrix, Stream
+from pymc_intrepid.core.options import GOOD_FIT, MANY_CHARTS, MINOR
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.sampler.diagnostics import MOST_MODES, Diagnostics
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.frozen import require_volume
 from pymc_intrepid.sampler.kernel import Kernel
 from pymc_intrepid.sampler.moves.aligned import AlignedMoves
 from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.moves.pooling import pooled
-from pymc_intrepid.sampler.options import OPTIONS, Effort
 from pymc_intrepid.sampler.pilot import Pilot, run_pilot
 from pymc_intrepid.sampler.plan import Plan, joined_plans, stream_from
 from pymc_intrepid.sampler.search.modes import Mode, ModeMixture
@@ -57,8 +58,8 @@ class ChartAdapter:
     def rugged(self) -> bool:
         """Whether the search keeps meeting new peaks, which may be combinations of those of separate parts."""
         search = self.search
-        many = len(search.modes) + search.recombined > OPTIONS.modes_before_blocks
-        return many or search.astray > OPTIONS.astray_shares[1]
+        many = len(search.modes) + search.recombined > self.effort.options.modes_before_blocks
+        return many or search.astray > self.effort.options.astray_shares[1]
 
     def complete(self, problem: Problem) -> Kernel:
         """Make all the rounds, as another adapter does within one of its own."""
@@ -67,7 +68,7 @@ class ChartAdapter:
         return self.kernel
 
     def run_round(self, problem: Problem) -> None:
-        """Propose, evaluate, refit and report. Each round has twice the effort of the one before."""
+        """Propose, evaluate, refit and result. Each round has twice the effort of the one before."""
         before, search, effort = problem.calls, self.search, self.effort
         rng = np.random.default_rng(new_stream(self.seed, self.rounds))
         with problem.limited_to(effort.tuning_calls - self.calls):
@@ -94,7 +95,7 @@ class ChartAdapter:
     def _frozen(self, problem: Problem, plan: Plan, rng: np.random.Generator) -> Kernel:
         search = self.search
         if self.changing:
-            plan = pooled(self.earlier, plan, self.gradient, self.beta)
+            plan = pooled(self.earlier, plan, self.gradient, self.beta, problem.options.most_charts)
         plan = replace(plan, transitions=self.transitions or plan.transitions)
         if not search.symmetries:
             return ChartMoves(plan)
@@ -103,7 +104,7 @@ class ChartAdapter:
         return replace(kernel, plan=plan) if self.transitions else kernel
 
     def diagnostics(self, problem: Problem) -> Diagnostics:
-        """What the search and the pilot have to report."""
+        """What the search and the pilot have to result."""
         assert self.pilot and self.kernel and self.kernel.charts
         made = Diagnostics.after(self.search, self.pilot, self.effort, problem, self.seed)
         made.modes = min(round(self.copies * made.modes), MOST_MODES)
@@ -120,27 +121,26 @@ class ChartAdapter:
         if self.search.combinatorial or problem.left < 0.25 * self.effort.tuning_calls:
             return []
         known = ModeMixture(modes)
-        matters = known.likely_masses > np.exp(-OPTIONS.minor) * known.likely_masses.max()
+        matters = known.likely_masses > np.exp(-MINOR) * known.likely_masses.max()
         matters |= [
-            self.search.is_rival(mode, OPTIONS.rival) and mode.walks < OPTIONS.most_walks[0] for mode in modes
+            self.search.is_rival(mode, problem.options.rival) and mode.walks < problem.options.most_walks[0]
+            for mode in modes
         ]
-        most = OPTIONS.most_walks[not (self.gradient and known.lone)]
+        most = problem.options.most_walks[not (self.gradient and known.lone)]
 
         def unsettled(mode: Mode) -> bool:
-            goal = OPTIONS.fit_goals[max(problem.dimension, len(modes)) > 4 or len(mode.plan.charts) > 1]
-            if (
-                len(mode.plan.charts) > OPTIONS.many_charts
-                and len(modes) > 4
-                and mode.fit > OPTIONS.good_fit / 2
-            ):
+            goal = problem.options.fit_goals[
+                max(problem.dimension, len(modes)) > 4 or len(mode.plan.charts) > 1
+            ]
+            if len(mode.plan.charts) > MANY_CHARTS and len(modes) > 4 and mode.fit > GOOD_FIT / 2:
                 return False
-            improving = mode.idle_walks < (1 if mode.fit > OPTIONS.good_fit and mode.covered else 2)
+            improving = mode.idle_walks < (1 if mode.fit > GOOD_FIT and mode.covered else 2)
             return (mode.fit < goal or not mode.covered) and improving and mode.walks < most
 
         chosen = [index for index, mode in enumerate(modes) if matters[index] and unsettled(mode)]
         # Each walk costs twice as much as the last.
         worth = known.likely_masses / [2.0**mode.walks for mode in modes]
-        return sorted(chosen, key=lambda index: -worth[index])[: OPTIONS.most_walkers]
+        return sorted(chosen, key=lambda index: -worth[index])[: problem.options.most_walkers]
 
     def _refit(self, problem: Problem, rng: np.random.Generator) -> None:
         """Walk in each unsettled mode, and join those that prove to be parts of one."""
@@ -149,21 +149,21 @@ class ChartAdapter:
             return
         known = ModeMixture(tuple(modes))
         assignments = [Assignment(known, index, self.effort, stream_from(rng)) for index in chosen]
-        reports = problem.each(walk_and_refit, assignments, problem.left // (2 * len(chosen)))
-        for index, report in zip(chosen, reports, strict=True):
-            modes[index] = report.mode
+        results = problem.each(walk_and_refit, assignments, problem.left // (2 * len(chosen)))
+        for index, result in zip(chosen, results, strict=True):
+            modes[index] = result.mode
         homes = np.arange(len(modes))
-        for index, report in zip(chosen, reports, strict=True):
-            for neighbour in report.neighbours:
+        for index, result in zip(chosen, results, strict=True):
+            for neighbour in result.neighbours:
                 first, second = sorted(homes[[index, neighbour]], key=lambda k: (-modes[k].walks, k))
                 if first != second and touch(problem, modes[first], modes[second]):
-                    pliable = problem.dimension <= LARGEST_MIXTURE_DIMENSION
-                    modes[first] = modes[first].joined_with(modes[second], charts=pliable)
+                    several_charts = problem.dimension <= LARGEST_MIXTURE_DIMENSION
+                    modes[first] = modes[first].joined_with(modes[second], charts=several_charts)
                     homes[homes == second] = first
         kept, walked = ([modes[index] for index in indices] for indices in (np.unique(homes), chosen))
         self.search.modes = without_copies(problem, self.search.symmetries, kept, walked)
         self.search.prune()
-        if len(strays := np.concatenate([report.strays for report in reports])):
+        if len(strays := np.concatenate([result.strays for result in results])):
             starts = independent_points(strays, problem(strays), rng)
             self.search.receive(problem, climb(problem, starts, self.effort, rng), self.effort, rng)
 
@@ -180,7 +180,7 @@ class ChartAdapter:
     def __str__(self) -> str:
         search = self.search
         modes = ", ".join(
-            f"[log mass {mode.log_mass:.1f} ± {mode.doubt:.0f}, fit {mode.fit:.2f}, {len(mode.lineages)} scouts, "
+            f"[log mass {mode.log_mass:.1f} ± {mode.mass_error:.0f}, fit {mode.fit:.2f}, {len(mode.lineages)} scouts, "
             f"{len(mode.plan.charts)} charts, {mode.walks} walks]"
             for mode in search.modes[:3]
         )

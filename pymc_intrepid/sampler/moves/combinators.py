@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from pymc_intrepid.base.arrays import Integers
 from pymc_intrepid.sampler.kernel import Context, Kernel, Location, Move
 from pymc_intrepid.sampler.plan import Plan
@@ -105,33 +107,34 @@ class BoundGiven(Move):
 
 
 @dataclass(frozen=True, eq=False)
-class WithLabels(Kernel):
-    """A kernel of the problem with the labels that are summed out. They are drawn first, and dropped afterwards."""
+class Expanded(Kernel):
+    """A kernel of the problem's expansion. The position is carried there, moved, and carried back."""
 
-    kind = "with labels"
+    kind = "expanded"
     inner: Kernel
 
-    def bind(self, context: Context) -> "BoundWithLabels":
-        return BoundWithLabels(self, context)
+    def bind(self, context: Context) -> "BoundExpanded":
+        return BoundExpanded(self, context)
 
     @property
     def pace(self) -> int:
         return self.inner.pace
 
 
-class BoundWithLabels(Move):
-    def __init__(self, kernel: WithLabels, context: Context) -> None:
+class BoundExpanded(Move):
+    def __init__(self, kernel: Expanded, context: Context) -> None:
         super().__init__(context)
-        labelled = self.problem.labelled()
-        assert labelled is not None
-        self.labelled, self.inner = labelled, kernel.inner.bind(context.given(labelled.problem))
+        expansion = self.problem.expansion()
+        assert expansion is not None
+        self.expansion, self.inner = expansion, kernel.inner.bind(context.given(expansion.problem))
 
     def advance(self, transitions: int) -> None:
-        whole = self.labelled.completed(self.state.position, self.state.stream)
-        self.inner.state.move_to(whole, float(self.inner.problem(whole[None])[0]))
+        there = self.expansion.forth(self.state.position[None], self.state.stream)
+        self.inner.state.move_to(there[0], float(self.inner.problem(there)[0]))
         self.inner.advance(transitions)
-        position = self.inner.state.position[self.labelled.kept]
-        self.state.move_to(position, float(self.problem(position[None])[0]))
+        here = self.expansion.back(self.inner.state.position[None])
+        if (logp := float(self.problem(here)[0])) > -np.inf:  # Or else the way back has overflowed.
+            self.state.move_to(here[0], logp)
 
     def locate(self) -> Location:
         return self.inner.locate()

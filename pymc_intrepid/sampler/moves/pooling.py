@@ -6,20 +6,19 @@ import numpy as np
 
 from pymc_intrepid.approximation.mixture import overlapping
 from pymc_intrepid.sampler import mixing
-from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.plan import Plan
 
 _LEAST_TRANSITIONS = 6
 
 
-def pooled(old: Plan | None, new: Plan, gradient: bool, beta: float) -> Plan:
+def pooled(old: Plan | None, new: Plan, gradient: bool, beta: float, most_charts: int) -> Plan:
     """The new charts beside the old, whose weights fade.
 
     Jumps will fit worse than they did while the others stood still, so every move keeps a good share.
     """
     if old is not None:
         weights = np.concatenate([new.weights, 1.5 * old.weights])
-        kept = np.argsort(-weights, kind="stable")[: min(4 * len(new.charts) + 8, OPTIONS.most_charts)]
+        kept = np.argsort(-weights, kind="stable")[: min(4 * len(new.charts) + 8, most_charts)]
         charts = [[*new.charts, *old.charts][index] for index in kept]
         new = replace(
             new,

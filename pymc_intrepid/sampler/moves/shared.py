@@ -14,7 +14,6 @@ from pymc_intrepid.sampler.moves.blocks.adapter import BlockAdapter
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
 from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.moves.combinators import Given
-from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.plan import Plan, shares_of
 from pymc_intrepid.sampler.search.search import Search
 
@@ -38,21 +37,22 @@ class SharedAdapter(Adapter):
 
     def search(self, problem: Problem, tuning: Tuning, rng: np.random.Generator) -> None:
         # At the others' first values the conditional target may be degenerate.
-        if not 0 < tuning.rounds < OPTIONS.part_searches:
+        if not 0 < tuning.rounds < problem.options.part_searches:
             return
         calls, free = min(tuning.effort.tuning_calls // 5, problem.left // 2), self.free
+        part = problem.given(free)
         self.charts = charts = ChartAdapter(
             int(rng.integers(2**63)),
             tuning.beta,
             replace(tuning.effort, tuning_calls=calls, search_calls=calls // 2),
             tuning.states[:1, free],
-            Search.empty(free.size),
-            OPTIONS.part_transitions,
+            Search.empty(part),
+            problem.options.part_transitions,
             changing=True,
             earlier=self.plan,
         )
         problem.hold(tuning.states[0])
-        charts.complete(problem.given(free))
+        charts.complete(part)
         assert charts.pilot is not None
         tuning.states[0, free], tuning.logps[0] = charts.pilot.position, charts.pilot.logp
         tuning.settled = free

@@ -6,12 +6,11 @@ from pymc_intrepid.approximation.fitting import chart_along
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.core.problem import Problem
-from pymc_intrepid.sampler.options import OPTIONS
 
 
 def curvature_calls(problem: Problem) -> float:
     dimension = problem.dimension
-    if not 1 < dimension <= OPTIONS.largest_hessian:
+    if not 1 < dimension <= problem.options.largest_hessian:
         return np.inf
     return 2 * dimension if problem.target.gradient else dimension * (dimension + 1)
 

@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 from pymc_intrepid.approximation.fitting import effective_count
 from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.base.charts import Marginals
+from pymc_intrepid.core.options import COMPONENT_GAP, MOST_COMPONENTS
 from pymc_intrepid.core.problem import Problem
-from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.search.scouts import Findings
 
 
 def differing(findings: Findings, peak: Findings) -> NDArray[np.bool_]:
     """For each finding, the coordinates in which it lies apart from the peak."""
-    return np.abs(findings.positions - peak.positions) > OPTIONS.component_gap * np.minimum(
+    return np.abs(findings.positions - peak.positions) > COMPONENT_GAP * np.minimum(
         findings.widths, peak.widths
     )
 
@@ -38,7 +38,7 @@ def find_marginals(positions: Matrix, widths: Matrix) -> Marginals:
     values, spreads = np.take_along_axis(positions, order, 0), np.take_along_axis(widths, order, 0)
     # A scout that stopped on the ridge between two groups is wide there, and would bridge them.
     spreads = np.minimum(spreads, 2 * np.median(spreads, axis=0))
-    gaps = np.diff(values, axis=0) > OPTIONS.component_gap * np.minimum(spreads[1:], spreads[:-1])
+    gaps = np.diff(values, axis=0) > COMPONENT_GAP * np.minimum(spreads[1:], spreads[:-1])
     coordinates = np.flatnonzero(gaps.any(axis=0))
     if not coordinates.size:
         return Marginals()
@@ -49,7 +49,7 @@ def find_marginals(positions: Matrix, widths: Matrix) -> Marginals:
         centres = np.bincount(group, values[:, coordinate]) / counts
         squares = (values[:, coordinate] - centres[group]) ** 2 + spreads[:, coordinate] ** 2
         table = np.array([centres, np.sqrt(np.bincount(group, squares) / counts), np.sqrt(counts)])
-        table = table[:, np.argsort(-counts, kind="stable")[: OPTIONS.most_components]]
+        table = table[:, np.argsort(-counts, kind="stable")[:MOST_COMPONENTS]]
         table[2] /= table[2].sum()
         tables.append(table)
     starts = np.cumsum([0] + [table.shape[1] for table in tables])

@@ -14,9 +14,18 @@ from pymc_intrepid.approximation.valleys import stays_above
 from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
 from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.options import (
+    CROWD,
+    GOOD_FIT,
+    LEAST_PART,
+    LONE_SHARE,
+    MANY_CHARTS,
+    SLACK,
+    STRAY_MARGIN,
+)
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws, pack
-from pymc_intrepid.sampler.options import OPTIONS, Effort
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.plan import Plan, joined_plans, shares_of
 from pymc_intrepid.sampler.search.curvature import curvature_calls, curvature_chart
 from pymc_intrepid.sampler.search.scouts import Findings
@@ -32,7 +41,7 @@ class Mode:
     logps: Vector
     lineages: frozenset[int]  # Of the scouts that reached it.
     found_in: int  # The round of the search.
-    doubt: float = 0.0  # In nats, how far off the log mass may be.
+    mass_error: float = 0.0  # In nats, how far off the log mass may be.
     roughness: float = 0.0  # The spread of log target - log charts.
     covered: bool = True  # Whether the charts reach as far as the walker did.
     walks: int = 0
@@ -55,19 +64,17 @@ class Mode:
     @property
     def parts(self) -> int:
         """More than one if its walker hopped a valley, so that its charts fall into separate groups."""
-        if self.nested or len(self.plan.charts) > OPTIONS.many_charts / 2:
+        if self.nested or len(self.plan.charts) > MANY_CHARTS / 2:
             return 1  # Along a ridge or a neck, charts that hardly overlap are no sign of a valley.
         weights = np.bincount(overlapping(self.plan.charts, self.plan.weights), self.plan.weights)
-        return int((weights > OPTIONS.least_part).sum())
+        return int((weights > LEAST_PART).sum())
 
     def hides(self, finding: Findings) -> bool:
         """Charts that fit their own walker but not this finding may hide a spike, or a broad base beneath one."""
         if self.nested:
             return False  # A nested chart follows its own neck, however high that rises.
-        spike = finding.arrived[0] and finding.logps[0] > self.peak.logps[0] + OPTIONS.stray_margin
-        return self.fit > OPTIONS.good_fit and bool(
-            spike or finding.positions.size <= LARGEST_MIXTURE_DIMENSION
-        )
+        spike = finding.arrived[0] and finding.logps[0] > self.peak.logps[0] + STRAY_MARGIN
+        return self.fit > GOOD_FIT and bool(spike or finding.positions.size <= LARGEST_MIXTURE_DIMENSION)
 
     def joined_with(self, other: "Mode", *, charts: bool) -> "Mode":
         """One mode for both, with the other's `charts` or without them."""
@@ -84,7 +91,7 @@ class Mode:
             plan=replace(plan, modes=0 * plan.modes),
             log_mass=log_mass,
             fit=min(self.fit, other.fit),
-            doubt=float(masses @ [self.doubt, other.doubt]),
+            mass_error=float(masses @ [self.mass_error, other.mass_error]),
             states=np.concatenate([other.states, self.states]),
             logps=np.concatenate([other.logps, self.logps]),
             covered=False,
@@ -94,7 +101,7 @@ class Mode:
 
 def probe(problem: Problem, atlas: Atlas, effort: Effort, stream: Stream) -> tuple[Matrix, Vector, Vector]:
     """Importance draws from some charts, with their log densities and log weights."""
-    count = int(effort.by_cost(OPTIONS.probe_draws)) + min(2 * problem.dimension, 32)
+    count = int(effort.by_cost(problem.options.probe_draws)) + min(2 * problem.dimension, 32)
     draws, log_charts = mixture_draws(atlas, count, stream)
     logps = problem(draws)
     return draws, logps, log_weights(logps, log_charts)
@@ -108,9 +115,11 @@ def mode_at(problem: Problem, peak: Findings, found_in: int, effort: Effort, str
     # A few draws from a chart that is too narrow do not show it, so a curvature that costs little is always taken.
     price = curvature_calls(problem)
     ratios = (
-        np.empty(0) if price < OPTIONS.cheap_curvature else probe(problem, pack([chart]), effort, stream)[2]
+        np.empty(0)
+        if price < problem.options.cheap_curvature
+        else probe(problem, pack([chart]), effort, stream)[2]
     )
-    if effective_share(ratios) < OPTIONS.fit_goals[0] and price < effort.search_calls / 8:
+    if effective_share(ratios) < problem.options.fit_goals[0] and price < effort.search_calls / 8:
         curved = curvature_chart(problem, position, logp, peak.widths[0])
         if curved is not None:
             curved_ratios = probe(problem, pack([curved]), effort, stream)[2]
@@ -119,7 +128,7 @@ def mode_at(problem: Problem, peak: Findings, found_in: int, effort: Effort, str
     if not ratios.size:
         ratios = probe(problem, pack([chart]), effort, stream)[2]
     fit, laplace = effective_share(ratios), logp - float(log_chart(chart, position[None])[0])
-    trusted = fit > OPTIONS.good_fit
+    trusted = fit > GOOD_FIT
     return Mode(
         peak,
         Plan.within(chart, shares_of(sweep=1)),
@@ -129,12 +138,12 @@ def mode_at(problem: Problem, peak: Findings, found_in: int, effort: Effort, str
         peak.logps,
         frozenset(peak.lineages.tolist()),
         found_in,
-        doubt=0.0 if trusted else rough_doubt(dimension),
-        covered=fit * ratios.size >= OPTIONS.vouching_draws,
+        mass_error=0.0 if trusted else rough_mass_error(dimension),
+        covered=fit * ratios.size >= problem.options.vouching_draws,
     )
 
 
-def rough_doubt(dimension: int) -> float:
+def rough_mass_error(dimension: int) -> float:
     """In nats, how far off a mass may be if it leaves out correlations or bends."""
     return 3.0 + min(1.5 * dimension, 30.0)
 
@@ -147,7 +156,7 @@ def no_valley(
         lambda points: problem(wrapped(points, periods)),
         start,
         wrapped(end - start, periods),
-        lower_logp - OPTIONS.valley,
+        lower_logp - problem.options.valley,
         widening=widening,
     )
 
@@ -168,20 +177,20 @@ class ModeMixture:
         return _shares([mode.log_weight for mode in self.modes])
 
     @cached_property
-    def doubts(self) -> Vector:
+    def mass_errors(self) -> Vector:
         """A crowd of light modes gets less benefit of the doubt, or together they would pass for a heavy one."""
-        return min(1.0, OPTIONS.crowd / len(self.modes)) * np.array([mode.doubt for mode in self.modes])
+        return min(1.0, CROWD / len(self.modes)) * np.array([mode.mass_error for mode in self.modes])
 
     @cached_property
     def likely_masses(self) -> Vector:
         """The masses, with the benefit of the doubt to modes whose charts fit badly."""
-        log_masses, doubts = np.array([mode.log_weight for mode in self.modes]), self.doubts / 2
-        masses = np.exp(np.clip(log_masses + doubts - (log_masses - doubts).max(), -600, 0))
+        log_masses, mass_errors = np.array([mode.log_weight for mode in self.modes]), self.mass_errors / 2
+        masses = np.exp(np.clip(log_masses + mass_errors - (log_masses - mass_errors).max(), -600, 0))
         return masses / masses.sum()
 
     @property
     def lone(self) -> bool:
-        return bool(self.likely_masses.max() >= OPTIONS.lone_share)
+        return bool(self.likely_masses.max() >= LONE_SHARE)
 
     @cached_property
     def plan(self) -> Plan:
@@ -193,7 +202,7 @@ class ModeMixture:
         """How far the target exceeds what the charts allow for, and the mode that is most responsible."""
         log_mixture, shares = mixture_at(self.plan.atlas, positions)
         nearest = self.plan.modes[shares.argmax(axis=1)]
-        slack = np.array([OPTIONS.slack + min(1.5 * mode.roughness, 2.5) for mode in self.modes])
+        slack = np.array([SLACK + min(1.5 * mode.roughness, 2.5) for mode in self.modes])
         with np.errstate(invalid="ignore"):
             return logps - log_mixture - self.log_mass - slack[nearest], nearest
 
@@ -203,7 +212,7 @@ class ModeMixture:
             return np.zeros(len(logps), np.int64)
         excess, nearest = self.excess(positions, logps)
         stays = np.cumsum(np.diff(nearest, prepend=nearest[:1]) != 0)
-        return np.where(np.bincount(stays, excess < OPTIONS.slack)[stays] > 0, nearest, usual)
+        return np.where(np.bincount(stays, excess < SLACK)[stays] > 0, nearest, usual)
 
 
 def _shares(log_masses: list[float]) -> Vector:

@@ -14,9 +14,9 @@ from scipy.stats import qmc
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.options import LEAST_SURPRISE
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at
-from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.search.modes import Mode, gaussian_atlas
 from pymc_intrepid.sampler.search.scouts import Points, independent_points
 from pymc_intrepid.sampler.search.starts import parent_points
@@ -48,7 +48,7 @@ def _most_surprising(points: Points, known: Atlas | None, count: int) -> Points:
     if not len(points):
         return points
     rows, surprises = _surprises(points, known)
-    rows = rows[np.argsort(-surprises)[: np.count_nonzero(surprises > OPTIONS.least_surprise)]]
+    rows = rows[np.argsort(-surprises)[: np.count_nonzero(surprises > LEAST_SURPRISE)]]
     firsts = np.sort(np.unique(points.lineages[rows], return_index=True)[1])
     return points[rows[firsts[:count]]]
 
@@ -57,7 +57,7 @@ def screened_prior(
     problem: Problem, known: Atlas | None, calls: int, count: int, rng: np.random.Generator
 ) -> Points:
     """Up to `count` points that the `known` modes do not account for, from `calls` points of the prior."""
-    batches, dimension = -(-calls // OPTIONS.batch), problem.dimension
+    batches, dimension = -(-calls // problem.options.batch), problem.dimension
     size, coordinates = calls // batches, np.arange(dimension)
     quantiles = np.sort(problem.parent_draws - problem.centre, axis=0)
     gaps = np.diff(quantiles, axis=0, append=quantiles[-1:] + problem.unit)
@@ -113,8 +113,8 @@ def tempered_points(
 
     It lives on islands that never mix, so that each is an independent trial and no early leader takes them all.
     """
-    particles = max(calls // OPTIONS.calls_per_particle, OPTIONS.smallest_island)
-    islands = int(np.clip(particles // OPTIONS.smallest_island, 1, max(1, count // 2)))
+    particles = max(calls // problem.options.calls_per_particle, problem.options.smallest_island)
+    islands = int(np.clip(particles // problem.options.smallest_island, 1, max(1, count // 2)))
     with problem.limited_to(calls + calls // 2):
         levels = list(_anneal(problem, islands, particles // islands, rng))
     last, spaced = levels[-1], levels[1 :: -(-2 * len(levels) // count)]
@@ -139,7 +139,7 @@ def _anneal(problem: Problem, islands: int, size: int, rng: np.random.Generator)
         temperature += rise
         rows = _resampled(rise * likelihoods, rng)
         positions, priors, logps = positions[rows], priors[rows], logps[rows]
-        for _ in range(OPTIONS.moves_per_temperature):
+        for _ in range(problem.options.moves_per_temperature):
             candidates, corrections = _proposals(problem, positions, size, rng)
             new_priors, new_logps = problem.log_priors(candidates), problem(candidates)
             with np.errstate(invalid="ignore"):

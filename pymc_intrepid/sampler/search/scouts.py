@@ -13,7 +13,7 @@ from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.climb import NUMBER_SLOTS, WORK_ROWS, send_scouts
-from pymc_intrepid.sampler.options import OPTIONS, Effort
+from pymc_intrepid.sampler.effort import Effort
 
 # The width of a Gaussian with the height and the mass of one integer's interval. No peak of an integer is narrower.
 _CELL = 1 / math.sqrt(2 * math.pi)
@@ -77,7 +77,7 @@ def reflections(problem: Problem, peaks: Matrix, count: int, rng: np.random.Gene
     chosen[::2] = offsets.mean(axis=0)
     distance = np.linalg.norm(offsets, axis=1).mean()
     # Modes that balance each other leave a mean near the centre, and the blur then sets the direction.
-    chosen += OPTIONS.blur * distance * rng.standard_normal(chosen.shape) / np.sqrt(problem.dimension)
+    chosen += problem.options.blur * distance * rng.standard_normal(chosen.shape) / np.sqrt(problem.dimension)
     chosen /= np.maximum(np.linalg.norm(chosen, axis=1, keepdims=True), 1e-300)
     chosen *= distance * rng.uniform(0.7, 1.3, (count, 1))
     points = wrapped(problem.centre - problem.unit * chosen, problem.target.periods)
@@ -89,12 +89,14 @@ def climb(
 ) -> Findings:
     """Send a scout from each start. With `stay` they only measure the place where they stand."""
     count = len(starts)
-    tolerance = np.inf if stay else effort.by_cost(OPTIONS.climb_tolerance) + 1e-3 * problem.dimension
+    tolerance = np.inf if stay else effort.by_cost(problem.options.climb_tolerance) + 1e-3 * problem.dimension
     streams = rng.integers(2**64, size=(count, 4), dtype=np.uint64)
     scouts = _Scouts(starts.positions, starts.logps, starts.lineages, streams, np.full(count, tolerance))
-    allowance = int(effort.by_cost(OPTIONS.scout_allowance) * effort.climb_calls) + 30 * problem.dimension
+    allowance = (
+        int(effort.by_cost(problem.options.scout_allowance) * effort.climb_calls) + 30 * problem.dimension
+    )
     # Cheap scouts go in groups, which spares Python's overhead. Costly ones can each have a worker.
-    size = math.ceil((1 + effort.calls(OPTIONS.scouts_time)) / effort.climb_calls)
+    size = math.ceil((1 + effort.calls(problem.options.scouts_time)) / effort.climb_calls)
     groups = [(scouts[row : row + size], allowance) for row in range(0, count, size)]
     return reduce(add, problem.each(_climb, groups, size * allowance), Findings.none(problem.dimension))
 

@@ -9,8 +9,9 @@ import numpy as np
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.base.charts import Marginals
 from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.options import MINOR, NEGLIGIBLE, STRAY_MARGIN, Options
 from pymc_intrepid.core.problem import Problem
-from pymc_intrepid.sampler.options import OPTIONS, Effort
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.plan import stream_from
 from pymc_intrepid.sampler.search.marginals import differing, find_marginals, recombines
 from pymc_intrepid.sampler.search.modes import (
@@ -19,7 +20,7 @@ from pymc_intrepid.sampler.search.modes import (
     gaussian_atlas,
     mode_at,
     no_valley,
-    rough_doubt,
+    rough_mass_error,
 )
 from pymc_intrepid.sampler.search.population import screened_prior, tempered_points, varied_peaks
 from pymc_intrepid.sampler.search.scouts import Findings, Points, climb, independent_points, reflections
@@ -36,8 +37,9 @@ from pymc_intrepid.symmetry.group import Symmetry, count_copies
 
 @dataclass(eq=False)
 class Search:
+    options: Options
     peaks: Findings  # Those that were looked at one by one, whether or not they became modes.
-    negligible: float = OPTIONS.negligible
+    negligible: float = NEGLIGIBLE
     modes: list[Mode] = field(default_factory=list)  # The heaviest first.
     rounds: int = 0
     calls: int = 0
@@ -53,29 +55,29 @@ class Search:
     tried_heights: list[float] = field(default_factory=list)  # Of the peaks where they were looked for.
 
     @classmethod
-    def empty(cls, dimension: int) -> Self:
-        return cls(Findings.none(dimension))
+    def empty(cls, problem: Problem) -> Self:
+        return cls(problem.options, Findings.none(problem.dimension))
 
     @property
     def combinatorial(self) -> bool:
         """Whether modes combine so freely that they are left to coordinate jumps, not charted one by one."""
-        return self.recombined >= OPTIONS.modes_before_recombining
+        return self.recombined >= self.options.modes_before_recombining
 
     @property
     def overflowed(self) -> bool:
-        return bool(self.modes) and self.dropped_log_mass > ModeMixture(self.modes).log_mass - OPTIONS.minor
+        return bool(self.modes) and self.dropped_log_mass > ModeMixture(self.modes).log_mass - MINOR
 
     @property
     def astray(self) -> float:
         """The share of the scouts from the prior that ended on negligible peaks."""
         lowest, highest = self.peak_logps
-        if not (highest - lowest > OPTIONS.minor and self.prior_scouts):
+        if not (highest - lowest > MINOR and self.prior_scouts):
             return 0.0
         return 1 - sum(len(mode.lineages & self.prior_scouts) for mode in self.modes) / len(self.prior_scouts)
 
     @property
     def _low_dimensional(self) -> bool:
-        return self.peaks.positions.shape[1] <= OPTIONS.population_dimension
+        return self.peaks.positions.shape[1] <= self.options.population_dimension
 
     @property
     def smallest_basin(self) -> float:
@@ -90,38 +92,42 @@ class Search:
 
     def saturated(self, effort: Effort) -> bool:
         """Whether another round is unlikely to find anything."""
-        if self.rounds < 2 or self.sent < OPTIONS.enough_scouts:
+        if self.rounds < 2 or self.sent < self.options.enough_scouts:
             return False
         if self.overflowed:
             return True
         if self.combinatorial:
-            return len(self.peaks) >= OPTIONS.combined_peaks
-        quick = self.calls < effort.calls(OPTIONS.quick_search_time)
-        wary = quick and self._low_dimensional and self.astray > OPTIONS.astray_shares[0]
+            return len(self.peaks) >= self.options.combined_peaks
+        quick = self.calls < effort.calls(self.options.quick_search_time)
+        wary = quick and self._low_dimensional and self.astray > self.options.astray_shares[0]
         new = ModeMixture(self.modes).masses @ [mode.found_in >= self.rounds - wary for mode in self.modes]
-        return bool(new < OPTIONS.new_mass and self.missed_mass < effort.by_cost(OPTIONS.missed_mass))
+        return bool(
+            new < self.options.new_mass and self.missed_mass < effort.by_cost(self.options.missed_mass)
+        )
 
     def affordable(self, effort: Effort) -> bool:
-        return self.rounds < OPTIONS.most_rounds and self.calls + self.round_calls / 2 < effort.search_calls
+        return (
+            self.rounds < self.options.most_rounds and self.calls + self.round_calls / 2 < effort.search_calls
+        )
 
     def scout(self, problem: Problem, hints: Matrix, effort: Effort, rng: np.random.Generator) -> None:
         """One round: choose starts, climb from them, and chart what is new."""
         before = problem.calls
-        growth = effort.scouts / OPTIONS.scouts[1] if effort.chosen_scouts else 2.0**self.rounds
+        growth = effort.scouts / self.options.scouts[1] if effort.chosen_scouts else 2.0**self.rounds
         count = effort.scouts if effort.chosen_scouts else effort.scouts * 2**self.rounds
         # The last round takes what is left.
         shrink = min(
             1.0, (effort.search_calls - self.calls) / max(2 * self.round_calls, count * effort.climb_calls)
         )
-        count, rugged = max(1, int(shrink * count)), self.astray > OPTIONS.astray_shares[1]
+        count, rugged = max(1, int(shrink * count)), self.astray > self.options.astray_shares[1]
         # In many dimensions a population is a last resort.
-        rugged = rugged and (self._low_dimensional or self.missed_mass > OPTIONS.astray_shares[0])
+        rugged = rugged and (self._low_dimensional or self.missed_mass > self.options.astray_shares[0])
         starts = independent_points(hints, problem(hints), rng)
         starts += self._prior_starts(problem, min(count, 2 * effort.scouts) if rugged else count, effort, rng)
         particles, parents = starts[:0], dict[int, int]()
         if self.modes and not self.combinatorial:
             peaks = np.concatenate([mode.peak.positions for mode in self.modes])
-            starts += reflections(problem, peaks, round(OPTIONS.reflected_share * min(count, 64)), rng)
+            starts += reflections(problem, peaks, round(self.options.reflected_share * min(count, 64)), rng)
             promising, particles, parents = self._population(
                 problem, shrink * growth / 2, count, rugged, effort, rng
             )
@@ -139,7 +145,7 @@ class Search:
         if len(particles):
             # A broad mode under a spike has no peak to climb to, but it holds particles.
             excess = ModeMixture(self.modes).excess(particles.positions, particles.logps)[0]
-            if (unexplained := np.flatnonzero(excess > OPTIONS.stray_margin)).size > len(particles) / 10:
+            if (unexplained := np.flatnonzero(excess > STRAY_MARGIN)).size > len(particles) / 10:
                 chosen = particles[unexplained[[particles.logps[unexplained].argmax()]]]
                 self.receive(problem, climb(problem, chosen, effort, rng, stay=True), effort, rng)
         self.round_calls = problem.calls - before - looking
@@ -157,7 +163,7 @@ class Search:
         return findings
 
     def _prior_starts(self, problem: Problem, count: int, effort: Effort, rng: np.random.Generator) -> Points:
-        plain = count - int(OPTIONS.widened_share * count)
+        plain = count - int(self.options.widened_share * count)
         points = np.concatenate(
             [parent_points(problem, plain, rng, 0), parent_points(problem, count - plain, rng, 1)]
         )
@@ -167,7 +173,9 @@ class Search:
         if missing := count - len(starts):  # A hard constraint gives scouts no slope to follow.
             known = self.modes[0].states[-1] if self.modes else problem.centre
             tries = int(effort.by_cost((30, 4))) * count
-            patience = 0 if len(starts) else min(effort.calls(OPTIONS.population_time), effort.start_calls)
+            patience = (
+                0 if len(starts) else min(effort.calls(self.options.population_time), effort.start_calls)
+            )
             starts += independent_points(*feasible_points(problem, known, missing, rng, tries, patience), rng)
         return starts
 
@@ -181,22 +189,22 @@ class Search:
         rng: np.random.Generator,
     ) -> tuple[Points, Points, dict[int, int]]:
         """Starts that the confirmed modes do not account for, the last particles, and the varied starts' peaks."""
-        dimension, (least, factor) = problem.dimension, OPTIONS.population_calls
-        usual = min(effort.batched_calls(OPTIONS.population_time), least * factor ** min(dimension, 32))
+        dimension, (least, factor) = problem.dimension, self.options.population_calls
+        usual = min(effort.batched_calls(self.options.population_time), least * factor ** min(dimension, 32))
         calls = max(
             growth * usual * self._low_dimensional,
             2 * rugged * count * effort.climb_calls,
         )
         # Modes with few visits stay surprising, so each round tests them afresh.
-        confirmed = [mode for mode in self.modes if len(mode.lineages) >= OPTIONS.confirming_visits]
+        confirmed = [mode for mode in self.modes if len(mode.lineages) >= self.options.confirming_visits]
         none = Points(np.empty((0, dimension)), np.empty(0), np.empty(0, np.int64))
         known = gaussian_atlas(confirmed)
         varied, parents, count = none, dict[int, int](), max(1, count // (1 if rugged else 4))
-        if dimension >= OPTIONS.varied_dimension and len(self.modes) > 2 and calls > 100 * count:
-            calls, count = calls * (1 - OPTIONS.varied_share), -(-count // 2)
+        if dimension >= self.options.varied_dimension and len(self.modes) > 2 and calls > 100 * count:
+            calls, count = calls * (1 - self.options.varied_share), -(-count // 2)
             varied, parents = varied_peaks(problem, self.modes, int(calls), count, rng)
-        tempering = int(OPTIONS.tempering_shares[rugged] * calls)
-        if tempering < OPTIONS.smallest_island * OPTIONS.calls_per_particle / 2:
+        tempering = int(self.options.tempering_shares[rugged] * calls)
+        if tempering < self.options.smallest_island * self.options.calls_per_particle / 2:
             tempering = 0
         screening = int(calls) - tempering
         screened = screened_prior(problem, known, screening, count, rng) if screening > 100 else none
@@ -211,7 +219,9 @@ class Search:
         heights = np.append(findings.logps[findings.arrived], [x for x in self.peak_logps if abs(x) < np.inf])
         self.peak_logps = float(heights.min(initial=np.inf)), float(heights.max(initial=-np.inf))
         findings = findings[np.lexsort((-findings.log_masses, ~findings.arrived))]
-        heavy = findings.log_masses >= self.best_rough_mass - self.negligible - rough_doubt(problem.dimension)
+        heavy = findings.log_masses >= self.best_rough_mass - self.negligible - rough_mass_error(
+            problem.dimension
+        )
         waiting, looks = self._unexplained(problem, findings[heavy]), 0
         while len(waiting):
             if self.modes and problem.left < 0.2 * effort.tuning_calls:
@@ -221,25 +231,30 @@ class Search:
             finding = waiting[:1]
             lineages = frozenset(waiting.lineages[same].tolist())
             waiting = waiting[~same]
-            kin = self._kin(problem, finding)
-            if kin is not None:
-                self.modes[kin] = replace(self.modes[kin], lineages=self.modes[kin].lineages | lineages)
-                if not self.modes[kin].hides(finding) or (looks := looks + 1) > OPTIONS.second_looks:
+            connected = self._connected_mode(problem, finding)
+            if connected is not None:
+                self.modes[connected] = replace(
+                    self.modes[connected], lineages=self.modes[connected].lineages | lineages
+                )
+                if (
+                    not self.modes[connected].hides(finding)
+                    or (looks := looks + 1) > self.options.second_looks
+                ):
                     continue
             elif finding.at(self.peaks.positions).any():
                 continue  # It was found too light before.
-            elif len(self.modes) >= OPTIONS.modes_before_recombining and self._recombine(
+            elif len(self.modes) >= self.options.modes_before_recombining and self._recombine(
                 problem, finding, rng
             ):
                 continue
-            self._chart(problem, finding, lineages, kin, effort, rng)
+            self._chart(problem, finding, lineages, connected, effort, rng)
             # Packing all the charts after each new one would take quadratic time.
             if len(self.modes) < 16 or len(self.modes) % 8 == 0:
                 waiting = self._unexplained(problem, waiting)
         # Where many coordinates each have a lesser value, their combinations are light one by one and heavy together.
         light = findings[~heavy & findings.arrived]
         flips = differing(light, self.modes[0].peak).sum(axis=1)
-        for row in np.flatnonzero(self.best_rough_mass - light.log_masses < OPTIONS.minor / 2 * flips):
+        for row in np.flatnonzero(self.best_rough_mass - light.log_masses < MINOR / 2 * flips):
             if not self._recombine(problem, light[row : row + 1], rng) and not self.recombined:
                 break
 
@@ -254,21 +269,21 @@ class Search:
         problem: Problem,
         finding: Findings,
         lineages: frozenset[int],
-        kin: int | None,
+        connected: int | None,
         effort: Effort,
         rng: np.random.Generator,
     ) -> None:
         self.peaks, share = self.peaks + finding, 0.0
-        if kin is None and self.symmetries:
+        if connected is None and self.symmetries:
             finding, share, self.symmetries = highest_copy(
                 problem, self.symmetries, finding, effort, len(self.peaks) - 1
             )
         mode = mode_at(problem, finding, self.rounds, effort, stream_from(rng))
         mode = replace(mode, lineages=lineages, log_copy_share=share)
-        if kin is None:
+        if connected is None:
             self.modes = without_lower_copies(problem, self.symmetries, self.modes, mode)
         else:
-            self.modes[kin] = self.modes[kin].joined_with(mode, charts=True)
+            self.modes[connected] = self.modes[connected].joined_with(mode, charts=True)
         self.prune()
 
     def _unexplained(self, problem: Problem, findings: Findings) -> Findings:
@@ -290,7 +305,7 @@ class Search:
             )
         return findings[~known]
 
-    def _kin(self, problem: Problem, finding: Findings) -> int | None:
+    def _connected_mode(self, problem: Problem, finding: Findings) -> int | None:
         """A nearby mode that a direct path reaches with no valley on the way."""
         if not self.modes:
             return None
@@ -325,26 +340,27 @@ class Search:
     def is_rival(self, mode: Mode, margin: float) -> bool:
         """In many dimensions a poor chart's mass can be far too low, but the scouts' rough masses err alike."""
         near = mode.peak.log_masses[0] > self.best_rough_mass - margin
-        return bool(near and mode.doubt and not self._low_dimensional)
+        return bool(near and mode.mass_error and not self._low_dimensional)
 
     def prune(self) -> None:
         """Put the heaviest modes first, and drop those that are negligible or have no room."""
         dimension = self.peaks.positions.shape[1]
         lift = max(mode.log_mass for mode in self.modes) - self.best_rough_mass
         for index, mode in enumerate(self.modes):
-            if self.is_rival(mode, OPTIONS.minor) and not mode.walks:
+            if self.is_rival(mode, MINOR) and not mode.walks:
                 rough = float(mode.peak.log_masses[0])
                 self.modes[index] = replace(mode, log_mass=max(mode.log_mass, rough + lift))
         # A mode is kept if it matters by its charted copy or by them all, since their total may be rough.
         masses = np.array([[mode.log_mass, mode.log_weight] for mode in self.modes]).T
-        surely = (masses - [mode.doubt for mode in self.modes]).max(axis=1, keepdims=True)
-        highest = masses + ModeMixture(self.modes).doubts
+        surely = (masses - [mode.mass_error for mode in self.modes]).max(axis=1, keepdims=True)
+        highest = masses + ModeMixture(self.modes).mass_errors
         kept = list(compress(self.modes, (highest >= surely - self.negligible).any(axis=0)))
         room = min(
-            OPTIONS.most_charts, max(2, OPTIONS.most_chart_numbers // (dimension * min(dimension, 512)))
+            self.options.most_charts,
+            max(2, self.options.most_chart_numbers // (dimension * min(dimension, 512))),
         )
         kept.sort(key=lambda mode: -mode.log_weight)
-        dropped = [mode.log_mass + mode.doubt / 2 for mode in kept[room:]]
+        dropped = [mode.log_mass + mode.mass_error / 2 for mode in kept[room:]]
         self.modes, self.dropped_log_mass = (
             kept[:room],
             np.logaddexp.reduce([self.dropped_log_mass, *dropped]),

@@ -5,7 +5,6 @@ import numpy as np
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.problem import Problem
-from pymc_intrepid.sampler.options import OPTIONS
 
 _FEW_HITS = 12
 _TRIES_FOR_A_BETTER_START = 96
@@ -31,7 +30,7 @@ def parent_points(problem: Problem, count: int, rng: np.random.Generator, widene
     """Points like the parent's draws. The share `widened` is spread further, to reach its tails."""
     centre, unit, pool = problem.centre, problem.unit, problem.parent_draws
     offsets = pool[rng.integers(len(pool), size=count)] - centre
-    blur = OPTIONS.blur * unit * rng.standard_normal(offsets.shape)
+    blur = problem.options.blur * unit * rng.standard_normal(offsets.shape)
     # An integer's neighbours may be far less probable than itself, or impossible.
     blur[:, problem.integers] = 0.0
     offsets += blur
@@ -45,14 +44,14 @@ def off_walls(problem: Problem, points: Matrix) -> tuple[Matrix, Vector]:
     A vague prior under a log link puts most of its draws on an exponential wall, which takes a scout very long.
     """
     points, logps = points.copy(), problem(points)
-    rows = np.flatnonzero((logps < -OPTIONS.wall_depth) & (logps > -np.inf))
+    rows = np.flatnonzero((logps < -problem.options.wall_depth) & (logps > -np.inf))
     while rows.size:
         nearer = problem.centre + 0.6 * (points[rows] - problem.centre)
         values = problem(nearer)
-        steep = values > logps[rows] / OPTIONS.wall_steepness
+        steep = values > logps[rows] / problem.options.wall_steepness
         rows = rows[steep]
         points[rows], logps[rows] = nearer[steep], values[steep]
-        rows = rows[logps[rows] < -OPTIONS.wall_depth]
+        rows = rows[logps[rows] < -problem.options.wall_depth]
     return points, logps
 
 

@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from pymc_intrepid.approximation.importance import log_mean_exp
 from pymc_intrepid.base.arrays import Vector
 from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.options import COMPONENT_GAP, GOOD_FIT, MINOR, NEGLIGIBLE
 from pymc_intrepid.core.problem import Problem
-from pymc_intrepid.sampler.options import OPTIONS, Effort
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.plan import stream_from
-from pymc_intrepid.sampler.search.modes import Mode, ModeMixture, mode_at, rough_doubt
+from pymc_intrepid.sampler.search.modes import Mode, ModeMixture, mode_at, rough_mass_error
 from pymc_intrepid.sampler.search.scouts import Findings
 from pymc_intrepid.sampler.search.starts import parent_points
 from pymc_intrepid.symmetry.alignment import Aligner, References, distinct_copies, reference_of
@@ -30,24 +31,24 @@ def place_to_try(
 ) -> int | None:
     """The best finding at first. Then one that another mirrors, in a way that no known symmetry accounts for."""
     space = problem.space
-    if space is None or problem.dimension < OPTIONS.symmetry_dimension or not len(ends):
+    if space is None or problem.dimension < problem.options.symmetry_dimension or not len(ends):
         return None
     if not tried_heights:
         return int(ends.log_masses.argmax())
-    if len(tried_heights) >= OPTIONS.symmetry_trials:
+    if len(tried_heights) >= problem.options.symmetry_trials:
         return None
-    lightest = ends.log_masses.max() - OPTIONS.negligible - rough_doubt(problem.dimension)
-    untried = np.abs(ends.logps[:, None] - tried_heights).min(axis=1) > OPTIONS.same_height
+    lightest = ends.log_masses.max() - NEGLIGIBLE - rough_mass_error(problem.dimension)
+    untried = np.abs(ends.logps[:, None] - tried_heights).min(axis=1) > problem.options.same_height
     rows = np.flatnonzero(ends.arrived & untried & (ends.log_masses > lightest))
     for pair in map(list, pairwise(rows[np.argsort(-ends.logps[rows], kind="stable")].tolist())):
-        if np.ptp(ends.logps[pair]) > OPTIONS.same_height:
+        if np.ptp(ends.logps[pair]) > problem.options.same_height:
             continue
         one, other = space.extended(ends.positions[pair])
         widths = space.extended_widths(ends.widths[pair[0]])
         order = np.argsort(np.abs(one))
         if (np.abs(np.abs(one[order]) - np.sort(np.abs(other))) < widths[order]).all():
             element = Aligner(space, symmetries, References(one[None], widths[None]))(other)
-            if (np.abs(wrapped(element(other) - one, space.periods)) > OPTIONS.component_gap * widths).any():
+            if (np.abs(wrapped(element(other) - one, space.periods)) > COMPONENT_GAP * widths).any():
                 return pair[0]
     return None
 
@@ -64,19 +65,21 @@ def useful_symmetries(problem: Problem, findings: Findings, best: int, effort: E
         images = random_generator(space.size, symmetry, rng).image(space, points)
         before, after = problem(points), problem(images)
         possible = before > -np.inf
-        return bool(possible.any() and np.ptp(after[possible] - before[possible]) < OPTIONS.uneven_copies)
+        return bool(
+            possible.any() and np.ptp(after[possible] - before[possible]) < problem.options.uneven_copies
+        )
 
-    share, most = OPTIONS.symmetry_calls
+    share, most = problem.options.symmetry_calls
     with problem.limited_to(min(int(share * effort.search_calls), most)):
         found = find_symmetries(problem, space, points, parent_points(problem, 3, rng, 0))
     # Signs of single coordinates that each have their own odds are the work of coordinate jumps.
     found = [x for x in found if x.exact or ((x.permutes or x.blocks.shape[1] > 1) and even(x))]
     # Two unequal copies that are easy to find and to chart are weighed more quickly and precisely by jumps.
-    cheap = effort.costliness < 0.5 and problem.dimension <= OPTIONS.charted_pair_dimension
+    cheap = effort.costliness < 0.5 and problem.dimension <= problem.options.charted_pair_dimension
     if cheap and count_copies(found) == 2 and not found[0].exact:
         peak = findings[best : best + 1]
         reached = findings.at(random_generator(space.size, found[0], rng).image(space, peak.positions)).any()
-        if reached and mode_at(problem, peak, 0, effort, stream_from(rng)).fit > OPTIONS.good_fit:
+        if reached and mode_at(problem, peak, 0, effort, stream_from(rng)).fit > GOOD_FIT:
             return []
     return found
 
@@ -117,7 +120,7 @@ def _alike(
         with np.errstate(invalid="ignore"):
             change = problem(mapped) - problem(aside) - (images.logps - findings.logps)[rows]
         # An edge of the support says nothing about the shape.
-        alike[rows] = ~(np.isfinite(change) & (np.abs(change) > OPTIONS.uneven_copies))
+        alike[rows] = ~(np.isfinite(change) & (np.abs(change) > problem.options.uneven_copies))
     return alike
 
 
@@ -156,12 +159,12 @@ def aligned_findings(
     changed = _differ(problem, images.logps, findings.logps)
     symmetries = _broken_at(problem, symmetries, findings[changed], list(compress(elements, changed)))
     taken = _alike(problem, findings, images, elements) & (
-        images.logps > findings.logps - OPTIONS.uneven_copies
+        images.logps > findings.logps - problem.options.uneven_copies
     )
     rows, pool = np.arange(len(findings)) + len(findings) * taken, findings + images
     # Copies of unlike shapes can share a centre, so the nearest mode need not be the one with a finding's height.
     for mode in modes if len(modes) > 1 and not taken.all() else ():
-        level = np.abs(findings.logps - mode.peak.logps[0]) < OPTIONS.same_height
+        level = np.abs(findings.logps - mode.peak.logps[0]) < problem.options.same_height
         if (again := np.flatnonzero(level & (rows < len(findings)))).size:
             images = aligned_findings(problem, symmetries, [mode], findings[again])[0]
             there = images.at(mode.peak.positions[0])
@@ -179,8 +182,10 @@ def highest_copy(
     """
     space, rng = problem.space, np.random.default_rng(earlier)
     assert space is not None
-    fewest, most = OPTIONS.compared_copies
-    most = min(most, effort.calls(OPTIONS.copies_time), OPTIONS.most_state_numbers // space.size)
+    fewest, most = problem.options.compared_copies
+    most = min(
+        most, effort.calls(problem.options.copies_time), problem.options.most_state_numbers // space.size
+    )
     elements = other_elements(space.size, symmetries, max(fewest, most // (1 + earlier // 4) ** 2), rng)
     repeated = peak[np.zeros(len(elements), np.int64)]
     images = _images(problem, repeated, elements)
@@ -217,9 +222,7 @@ def without_lower_copies(
     same = images.at(new.peak.positions[0]) | (
         ModeMixture([new]).excess(images.positions, images.logps)[0] < 0
     )
-    same &= (images.positions != peaks.positions).any(axis=1) & (
-        images.logps > new.peak.logps[0] - OPTIONS.minor
-    )
+    same &= (images.positions != peaks.positions).any(axis=1) & (images.logps > new.peak.logps[0] - MINOR)
     copies = list(compress(lower, same))
     for mode in copies:
         new = new.joined_with(mode, charts=False)
@@ -252,7 +255,7 @@ def copies_per_mode(
 ) -> float:
     """The mean over the heaviest modes, whose numbers a broken symmetry can make unequal."""
     exact = all(symmetry.exact for symmetry in symmetries)
-    heavy = [mode for mode in modes if mode.log_weight > modes[0].log_weight - OPTIONS.minor]
+    heavy = [mode for mode in modes if mode.log_weight > modes[0].log_weight - MINOR]
     counts = [_copies_of(problem, symmetries, mode, rng) for mode in heavy[: 1 if exact else _COUNTED_MODES]]
     return sum(counts) / len(counts)
 
@@ -271,6 +274,6 @@ def _copies_of(problem: Problem, symmetries: Sequence[Symmetry], mode: Mode, rng
     if broken := [symmetry for symmetry in symmetries if not symmetry.exact]:
         elements = [Element.identity(space.size), *other_elements(space.size, broken, _COUNTED_COPIES, rng)]
         logps = problem(np.array([element.image(space, states[-1]) for element in elements]))
-        high, total = logps >= logps.max() - OPTIONS.minor, min(count_copies(broken), _MOST_COUNTED)
+        high, total = logps >= logps.max() - MINOR, min(count_copies(broken), _MOST_COUNTED)
         count = round(count * (high[0] + (total - 1) * high[1:].mean()) / total)
     return max(count, 1)

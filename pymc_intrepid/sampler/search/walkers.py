@@ -18,14 +18,15 @@ from pymc_intrepid.approximation.nesting import nested_charts
 from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.options import BENT_SHARE, GOOD_FIT, SLACK
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import mixture_at
 from pymc_intrepid.kernels.loop import INDEPENDENT, SWEEP, TRANSITIONS
 from pymc_intrepid.kernels.walker import MOST_DOUBLINGS
 from pymc_intrepid.sampler import mixing
-from pymc_intrepid.sampler.options import OPTIONS, Effort
+from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.plan import Plan, Walk, walk
-from pymc_intrepid.sampler.search.modes import Mode, ModeMixture, no_valley, probe, rough_doubt
+from pymc_intrepid.sampler.search.modes import Mode, ModeMixture, no_valley, probe, rough_mass_error
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +38,13 @@ class Assignment:
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
+class WalkResult:
     mode: Mode
     neighbours: Integers  # The other modes that the walker entered.
     strays: Matrix  # Where it landed, if it hopped a valley.
 
 
-def walk_and_refit(problem: Problem, assignment: Assignment) -> Report:
+def walk_and_refit(problem: Problem, assignment: Assignment) -> WalkResult:
     """Walk twice as far as last time, refit the mode's charts, and weigh it."""
     known, index, stream = assignment.known, assignment.index, assignment.stream.copy()
     mode = known.modes[index]
@@ -53,18 +54,26 @@ def walk_and_refit(problem: Problem, assignment: Assignment) -> Report:
     owners, strays = owners[:hop], path.positions[hop : hop + 1]
     own, neighbours = np.flatnonzero(owners == index), np.setdiff1d(owners, [index])
     states, logps = path.positions[own], path.logps[own]
-    stalled = Report(replace(mode, walks=mode.walks + 1, idle_walks=mode.idle_walks + 1), neighbours, strays)
+    stalled = WalkResult(
+        replace(mode, walks=mode.walks + 1, idle_walks=mode.idle_walks + 1), neighbours, strays
+    )
     if len(states) < 16 or problem.exhausted:
         return stalled
     # Trajectories follow a curved mode by themselves, so several charts for it pay only if jumps must work.
-    pliable = problem.dimension <= LARGEST_MIXTURE_DIMENSION and not (problem.target.gradient and known.lone)
+    several_charts = problem.dimension <= LARGEST_MIXTURE_DIMENSION and not (
+        problem.target.gradient and known.lone
+    )
     cut = fitted_rows(len(states))
     plans, count = [path.plan], effective_count(states)
     # A good chart is only nudged by few states, unless their gradients make them enough.
-    few = pliable and mode.fit > OPTIONS.good_fit and count < OPTIONS.states_for_a_chart * problem.dimension
+    few = (
+        several_charts
+        and mode.fit > GOOD_FIT
+        and count < problem.options.states_for_a_chart * problem.dimension
+    )
     if not few or problem.target.gradient:
         plans += _single_chart(problem, assignment, path.plan, states, stream)
-    if pliable and (few or len(mode.plan.charts) + mode.walks > 1):
+    if several_charts and (few or len(mode.plan.charts) + mode.walks > 1):
         plans.append(_mixture(problem, assignment, path, states[:cut], logps[:cut]))
     scores = [np.maximum(mixture_at(plan.atlas, states[cut:])[0], -1e50).mean() for plan in plans]
     best = int(np.argmax(scores))
@@ -72,7 +81,7 @@ def walk_and_refit(problem: Problem, assignment: Assignment) -> Report:
     walked = _weighed(problem, assignment, replace(mode, plan=plan), states[cut:], logps[cut:], stream)
     # Where jumps hardly happen the fit cannot show progress, and a walk too short to see anything shows none.
     learning = scores[best] - scores[0] > 0.05 + 0.002 * problem.dimension or count < 50
-    improved = walked.fit > OPTIONS.better_fit * mode.fit if mode.fit > OPTIONS.good_fit else learning
+    improved = walked.fit > problem.options.better_fit * mode.fit if mode.fit > GOOD_FIT else learning
     kept = slice((len(states) - 1) % (1 + len(states) // 200), None, 1 + len(states) // 200)
     walked = replace(
         walked,
@@ -81,7 +90,7 @@ def walk_and_refit(problem: Problem, assignment: Assignment) -> Report:
         walks=mode.walks + 1,
         idle_walks=0 if improved or not mode.walks else mode.idle_walks + 1,
     )
-    return stalled if problem.exhausted else Report(walked, neighbours, strays)
+    return stalled if problem.exhausted else WalkResult(walked, neighbours, strays)
 
 
 def _with_bend(plan: Plan, rivals: list[Plan]) -> Plan:
@@ -90,7 +99,7 @@ def _with_bend(plan: Plan, rivals: list[Plan]) -> Plan:
     plain = [index for index, chart in enumerate(plan.charts) if not chart.bent]
     if not bent or len(plain) < 2:
         return plan
-    weights = np.append(plan.weights[plain], OPTIONS.bent_share * plan.weights[plain].sum())
+    weights = np.append(plan.weights[plain], BENT_SHARE * plan.weights[plain].sum())
     return Plan.over(
         [*(plan.charts[k] for k in plain), *bent], weights, np.zeros(weights.size, np.int64), plan.shares
     )
@@ -98,7 +107,7 @@ def _with_bend(plan: Plan, rivals: list[Plan]) -> Plan:
 
 def _walk(problem: Problem, mode: Mode, effort: Effort, stream: Stream) -> Walk:
     gradient, dimension = bool(problem.target.gradient), problem.dimension
-    local = effort.by_cost(OPTIONS.local_share) if mode.fit > OPTIONS.poor_fit else 0.9
+    local = effort.by_cost(problem.options.local_share) if mode.fit > problem.options.poor_fit else 0.9
     # Under a first chart, long trajectories would cost much and show little.
     doublings = min(5 + 2 * mode.walks, MOST_DOUBLINGS)
     plan = replace(mode.plan, most_doublings=doublings, delayed_acceptance=effort.costliness > 0.5)
@@ -107,21 +116,24 @@ def _walk(problem: Problem, mode: Mode, effort: Effort, stream: Stream) -> Walk:
     shares[INDEPENDENT] = min(shares[INDEPENDENT], (0.1 + 10 * mode.fit) * (1 - shares[INDEPENDENT]))
     plan = replace(plan, shares=shares / shares.sum())
     least = (
-        OPTIONS.first_trajectories
+        problem.options.first_trajectories
         if gradient
-        else effort.by_cost(OPTIONS.first_sweeps) + 2 * min(dimension, 32)
+        else effort.by_cost(problem.options.first_sweeps) + 2 * min(dimension, 32)
     )
     price = mixing.calls_per_transition(plan)
     length = max(
         least / (1 - plan.shares[INDEPENDENT]),
-        min(effort.calls(OPTIONS.walk_time) / (price * OPTIONS.gradient_cost**gradient), 10 * least),
+        min(
+            effort.calls(problem.options.walk_time) / (price * problem.options.gradient_cost**gradient),
+            10 * least,
+        ),
     )
     length = int(min(length * 2**mode.walks, 0.6 * problem.left / price))
     start = mode.states[-1], float(mode.logps[-1])
     settling = walk(
         problem, plan, *start, stream, 1, transitions=1 + min(length // 4, 10 * int(least)), adaptation=0.4
     )
-    thinning = 1 + length // min(OPTIONS.most_states, OPTIONS.most_state_numbers // dimension)
+    thinning = 1 + length // min(problem.options.most_states, problem.options.most_state_numbers // dimension)
     start = settling.position, settling.logp
     return walk(
         problem,
@@ -141,7 +153,7 @@ def _first_hop(problem: Problem, path: Walk) -> int:
         return len(path.logps)
     ratios = log_weights(path.logps, mixture_at(path.plan.atlas, path.positions)[0])
     rises = np.diff(np.where(ratios > -np.inf, ratios, 1e100))
-    for row in np.flatnonzero(rises > OPTIONS.hop + 4 * robust_spread(rises))[:4].tolist():
+    for row in np.flatnonzero(rises > problem.options.hop + 4 * robust_spread(rises))[:4].tolist():
         start, end = path.positions[row : row + 2]
         if not no_valley(problem, start, end, path.logps[row : row + 2].min()):
             return row + 1
@@ -172,7 +184,7 @@ def _single_chart(
             rng = np.random.default_rng(stream)
             candidates += nested_charts(fitted, gradients, problem.variables, gradients_at, rng)
     # Trajectories follow a slight bend by themselves, so on a lone mode only a sharp one is worth fitting.
-    sharp = problem.dimension <= LARGEST_MIXTURE_DIMENSION and mode.fit < OPTIONS.good_fit / 2
+    sharp = problem.dimension <= LARGEST_MIXTURE_DIMENSION and mode.fit < GOOD_FIT / 2
     bend = mode.walks > 0 and (not candidates or not assignment.known.lone or sharp)
     chart, gain = refit_chart(plan.charts[heaviest], states, bend=bend, others=candidates)
     if not gain:
@@ -208,8 +220,8 @@ def _mixture(problem: Problem, assignment: Assignment, path: Walk, states: Matri
     charts, weights = plan.charts, plan.weights
     for _ in range(
         3
-        if fit < OPTIONS.poor_fit
-        else int(fit < OPTIONS.fit_goals[1] or (mode.walks > 0 and not mode.covered))
+        if fit < problem.options.poor_fit
+        else int(fit < problem.options.fit_goals[1] or (mode.walks > 0 and not mode.covered))
     ):
         charts, weights = refit_mixture(
             *split_charts(charts, weights, *sample, logps, count, problem.unit), *sample, count, 1
@@ -231,19 +243,21 @@ def _weighed(
     uncovered = np.mean(at_states > np.median(at_states) + 3 + 2 * roughness)
     # Trajectories reach a ridge's far end by themselves, and costly calls cannot be spared for it.
     ridge = not problem.target.gradient and assignment.effort.costliness < 0.5 and mode.curved
-    seen_enough = mode.walks >= OPTIONS.short_walks or not (mode.nested or ridge)
+    seen_enough = mode.walks >= problem.options.short_walks or not (mode.nested or ridge)
     log_mass = bridged_log_mass(at_states, at_draws)
-    if fit <= OPTIONS.poor_fit:
+    if fit <= problem.options.poor_fit:
         # States far outside the charts blow the bridge up. The charts' volume at the states' height does not.
         entropy = -mixture_at(mode.plan.atlas, draws)[0].mean()
-        log_mass = min(log_mass, logps.mean() + entropy + OPTIONS.slack + 0.05 * problem.dimension)
+        log_mass = min(log_mass, logps.mean() + entropy + SLACK + 0.05 * problem.dimension)
     return replace(
         mode,
         log_mass=log_mass,
         fit=fit,
-        doubt=0.0 if fit > OPTIONS.poor_fit else min(3 + 3 * roughness, rough_doubt(problem.dimension)),
+        mass_error=0.0
+        if fit > problem.options.poor_fit
+        else min(3 + 3 * roughness, rough_mass_error(problem.dimension)),
         roughness=roughness,
-        covered=seen_enough and bool(uncovered < assignment.effort.by_cost(OPTIONS.uncovered_share)),
+        covered=seen_enough and bool(uncovered < assignment.effort.by_cost(problem.options.uncovered_share)),
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_intrepid.base.arrays import Integers, Vector
+from pymc_intrepid.core.options import NEGLIGIBLE
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.sampler.adapter import Adapter, Tuning
 from pymc_intrepid.sampler.diagnostics import Diagnostics
@@ -12,7 +13,6 @@ from pymc_intrepid.sampler.moves.blocks.mixtures import fitted_mixtures
 from pymc_intrepid.sampler.moves.blocks.moves import BlockMoves
 from pymc_intrepid.sampler.moves.blocks.partition import FEWEST_BLOCKS, blocks_among, bound_blocks, no_blocks
 from pymc_intrepid.sampler.moves.blocks.scouting import BlockFindings, BlockScouts
-from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.search.modes import ModeMixture
 from pymc_intrepid.sampler.search.search import Search
 
@@ -25,13 +25,13 @@ def blocks_with_modes(
     if free.size < 2 * FEWEST_BLOCKS or not len(members := blocks_among(problem, free)):
         return no_blocks()
     scouts, places = BlockScouts(problem, bound_blocks(problem, members), rng), [position]
-    if OPTIONS.block_scouts * scouts.calls_per_scout > problem.left / 8:
+    if problem.options.block_scouts * scouts.calls_per_scout > problem.left / 8:
         return no_blocks()
     # The shared coordinates may have settled where the blocks' other modes are light. A symmetry reaches those better.
-    rivals = (ModeMixture(search.modes).masses > np.exp(-OPTIONS.negligible)).sum() + search.recombined
-    if rivals > OPTIONS.modes_before_blocks and not (search.symmetries or scouts.inside.all()):
+    rivals = (ModeMixture(search.modes).masses > np.exp(-NEGLIGIBLE)).sum() + search.recombined
+    if rivals > problem.options.modes_before_blocks and not (search.symmetries or scouts.inside.all()):
         places.append(np.where(scouts.inside, position, problem.centre))
-    found = (scouts.split(scouts.search(place, OPTIONS.block_scouts // 2)).sum() for place in places)
+    found = (scouts.split(scouts.search(place, problem.options.block_scouts // 2)).sum() for place in places)
     return members if any(count >= FEWEST_BLOCKS for count in found) else no_blocks()
 
 
@@ -52,8 +52,8 @@ class BlockAdapter(Adapter):
     def search(self, problem: Problem, tuning: Tuning, rng: np.random.Generator) -> None:
         """Half of a mixture's weight follows the scouts, so that a mode where no replica has been keeps a share."""
         members, scouts = self.members, BlockScouts(problem, bound_blocks(problem, self.members), rng)
-        if tuning.rounds < OPTIONS.part_searches:
-            count = OPTIONS.block_scouts * (1 + tuning.rounds) // 2
+        if tuning.rounds < problem.options.part_searches:
+            count = problem.options.block_scouts * (1 + tuning.rounds) // 2
             findings = scouts.search(
                 tuning.states[0], min(count, problem.left // (8 * scouts.calls_per_scout))
             )
@@ -69,13 +69,15 @@ class BlockAdapter(Adapter):
         masses = masses / masses.sum(axis=0)
         for visited in (tuning.history, tuning.weighed):
             if visited is not None:
-                kept = visited[:: 1 + len(visited) // OPTIONS.block_states]
+                kept = visited[:: 1 + len(visited) // problem.options.block_states]
                 masses = np.vstack([masses, np.full((len(kept), len(members)), 1 / len(kept))])
                 states = np.vstack([states, kept])
         mixtures = fitted_mixtures(members, states, masses, self.scales, problem.centre, problem.unit)
         linked, discrete = scouts.blocks.linked, np.isin(members, problem.integers).any()
         mirrors = self.findings.mirrors(scouts.blocks) if linked and not discrete else None
-        self.moves = BlockMoves(members, *mixtures[:3], OPTIONS.pool_sizes[linked], self.scales, mirrors)
+        self.moves = BlockMoves(
+            members, *mixtures[:3], problem.options.pool_sizes[linked], self.scales, mirrors
+        )
 
     def kernel(self, problem: Problem, tuning: Tuning) -> BlockMoves | None:
         return self.moves

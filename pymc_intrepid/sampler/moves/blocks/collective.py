@@ -6,11 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.core.options import MINOR
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.gibbs.blocks import Blocks
 from pymc_intrepid.sampler import mixing
 from pymc_intrepid.sampler.adapter import Adapter, Tuning
 from pymc_intrepid.sampler.diagnostics import Diagnostics
+from pymc_intrepid.sampler.effort import Effort, choose_effort
 from pymc_intrepid.sampler.kernel import Kernel
 from pymc_intrepid.sampler.moves.blocks.adapter import BlockAdapter
 from pymc_intrepid.sampler.moves.blocks.ensemble import Ensemble, Summed
@@ -18,7 +20,6 @@ from pymc_intrepid.sampler.moves.blocks.mixtures import fitted_mixtures
 from pymc_intrepid.sampler.moves.blocks.partition import bound_blocks
 from pymc_intrepid.sampler.moves.blocks.scouting import BlockScouts
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
-from pymc_intrepid.sampler.options import OPTIONS, Effort, choose_effort
 from pymc_intrepid.sampler.plan import stream_from
 from pymc_intrepid.sampler.search.modes import Mode, ModeMixture
 from pymc_intrepid.sampler.search.scouts import climb, independent_points
@@ -50,15 +51,20 @@ class EnsembleAdapter(Adapter):
 
     @classmethod
     def of(cls, problem: Problem, tuning: Tuning, blocks: BlockAdapter, free: Integers) -> Self:
-        effort, size = tuning.effort, OPTIONS.ensemble_sizes[1]
-        if not 0 < free.size <= OPTIONS.ensemble_dimension or bound_blocks(problem, blocks.members).linked:
+        effort, size = tuning.effort, problem.options.ensemble_sizes[1]
+        if (
+            not 0 < free.size <= problem.options.ensemble_dimension
+            or bound_blocks(problem, blocks.members).linked
+        ):
             return cls(blocks, free, None)
-        own = choose_effort(free.size, size * effort.call_time, scouts=effort.scouts * effort.chosen_scouts)
+        own = choose_effort(
+            problem.options, free.size, size * effort.call_time, scouts=effort.scouts * effort.chosen_scouts
+        )
         calls = own.tuning_calls if effort.chosen_scouts else effort.tuning_calls // 4 // size
         if (calls := min(calls, problem.left // 4 // size)) < _FEWEST_EVALUATIONS:
             return cls(blocks, free, None)
         # Such a density is often rugged, so an eighth of the calls go to the first population.
-        call_time = min(own.call_time, 8 * OPTIONS.population_time / calls)
+        call_time = min(own.call_time, 8 * problem.options.population_time / calls)
         own = replace(own, call_time=call_time, tuning_calls=calls, search_calls=calls * 2 // 3)
         return cls(blocks, free, own, calls * size)
 
@@ -70,7 +76,7 @@ class EnsembleAdapter(Adapter):
         blocks = bound_blocks(problem, self.blocks.members)
         ensemble = _wide_ensemble(problem, blocks, free, known, self.blocks.scales, rng)
         hints = np.array([states[-1, free] for states in known])
-        seed, search = int(rng.integers(2**63)), Search.empty(free.size)
+        seed, search = int(rng.integers(2**63)), Search.empty(ensemble.problem)
         charts = ChartAdapter(seed, tuning.beta, self.effort, hints, search, _TRANSITIONS)
         with ensemble.charged():
             if ensemble.problem(hints[:1])[0] == -np.inf:
@@ -81,7 +87,7 @@ class EnsembleAdapter(Adapter):
         familiar = near and len(search.modes) == 1 and not search.symmetries
         if (
             not familiar
-            or _widening(problem, free, mode, states[0], self.effort, rng) >= OPTIONS.ensemble_gain
+            or _widening(problem, free, mode, states[0], self.effort, rng) >= problem.options.ensemble_gain
         ):
             self.charts, tuning.weighed = charts, states
             tuning.states[0], tuning.logps[0] = states[0], problem(states[:1])[0]
@@ -90,8 +96,10 @@ class EnsembleAdapter(Adapter):
     def kernel(self, problem: Problem, tuning: Tuning) -> Kernel | None:
         if not (self.charts and self.charts.kernel and self.blocks.moves):
             return None
-        heavy = int((ModeMixture(self.charts.search.modes).masses > np.exp(-OPTIONS.minor)).sum())
-        pool = np.clip(max(len(self.blocks.members), _CANDIDATES_PER_MODE * heavy), *OPTIONS.ensemble_sizes)
+        heavy = int((ModeMixture(self.charts.search.modes).masses > np.exp(-MINOR)).sum())
+        pool = np.clip(
+            max(len(self.blocks.members), _CANDIDATES_PER_MODE * heavy), *problem.options.ensemble_sizes
+        )
         return Summed(self.free, self.blocks.moves, int(pool), self.charts.kernel)
 
     def report(self, problem: Problem, tuning: Tuning, diagnostics: Diagnostics) -> None:
@@ -117,8 +125,8 @@ def _wide_ensemble(
     rng: np.random.Generator,
 ) -> Ensemble:
     """Its pool covers where the blocks would settle under any likely values of the shared coordinates."""
-    members, position, size = blocks.members, known[0][-1], OPTIONS.ensemble_sizes[1]
-    findings = BlockScouts(problem, blocks, rng).search(position, OPTIONS.block_scouts, free)
+    members, position, size = blocks.members, known[0][-1], problem.options.ensemble_sizes[1]
+    findings = BlockScouts(problem, blocks, rng).search(position, problem.options.block_scouts, free)
     own = [np.full((len(x), len(members)), 0.5 * len(findings.states) / len(x)) for x in known]
     states, masses = np.vstack([findings.states, *known]), np.vstack([findings.heights > -np.inf, *own])
     mixtures = fitted_mixtures(members, states, masses, scales, problem.centre, problem.unit, _WIDE_SHARE)
@@ -141,9 +149,11 @@ def _wide_ensemble(
 
 def _states_in(modes: list[Mode], ensemble: Ensemble, rng: np.random.Generator) -> Matrix:
     masses = ModeMixture(modes).masses
-    replicated = np.arange(OPTIONS.replicas) % max(1, int((masses > _REPLICATED_MASS).sum()))
+    replicated = np.arange(ensemble.whole.options.replicas) % max(1, int((masses > _REPLICATED_MASS).sum()))
     # One pool gives only rough masses, so the lighter modes get more than their due.
-    others = rng.choice(len(modes), OPTIONS.block_states // 2, p=masses**0.25 / np.sum(masses**0.25))
+    others = rng.choice(
+        len(modes), ensemble.whole.options.block_states // 2, p=masses**0.25 / np.sum(masses**0.25)
+    )
     return np.array([ensemble.completed(rng.choice(modes[k].states), rng) for k in (*replicated, *others)])
 
 

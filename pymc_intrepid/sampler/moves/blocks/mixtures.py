@@ -52,9 +52,11 @@ def fitted_mixtures(
         offsets = points[:, None] - centres[:, :, None]
         covariances = (offsets * parts[..., None]).mT @ offsets / weights[..., None, None]
         # A component that rests on few points is given about the width of a step.
-        doubt = np.maximum(1 / (1 + weights * len(states) / 2), 1e-3)[..., None, None]
+        prior_weight = np.maximum(1 / (1 + weights * len(states) / 2), 1e-3)[..., None, None]
         floor = 1e-9 * np.trace(covariances, axis1=-2, axis2=-1)[..., None, None]
-        roots = np.linalg.cholesky((1 - doubt) * covariances + (0.25 * doubt + floor) * identity)
+        roots = np.linalg.cholesky(
+            (1 - prior_weight) * covariances + (0.25 * prior_weight + floor) * identity
+        )
     weights = np.where(weights > 1e-6, weights + 0.02, 0.0)
     weights = np.column_stack(
         [(1 - defensive) * weights / weights.sum(1, keepdims=True), np.full(len(members), defensive)]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.core.options import MINOR, NEGLIGIBLE
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.gibbs.blocks import Blocks, move_blocks, new_pool
 from pymc_intrepid.sampler.moves.blocks.mixtures import wide_mixtures
-from pymc_intrepid.sampler.options import OPTIONS
 from pymc_intrepid.sampler.plan import stream_from
 from pymc_intrepid.sampler.search.starts import parent_points
 
@@ -35,7 +35,7 @@ class BlockFindings:
 
         In a series a block is also low where its neighbours have settled in another stretch's mode.
         """
-        depth = OPTIONS.negligible * (3 if blocks.linked else 1) + blocks.members.shape[1]
+        depth = NEGLIGIBLE * (3 if blocks.linked else 1) + blocks.members.shape[1]
         return (self.heights >= self.heights.max(axis=0) - depth).astype(np.float64)
 
     def mirrors(self, blocks: Blocks) -> Vector | None:
@@ -79,7 +79,9 @@ class BlockScouts:
         """From draws of the prior. The shared coordinates are as in `position`, but for those `redrawn`."""
         problem, states, heights, scales = self.problem, [], [], []
         drawn = self.inside | np.isin(np.arange(position.size), () if redrawn is None else redrawn)
-        starts = np.where(drawn, parent_points(problem, count, self.rng, OPTIONS.widened_share), position)
+        starts = np.where(
+            drawn, parent_points(problem, count, self.rng, self.problem.options.widened_share), position
+        )
         for start in (position.copy(), *starts):
             scales.append(problem.unit.copy())
             for stage, (sweeps, adaptation) in enumerate(_SCHEDULE, start=-len(_SCHEDULE)):
@@ -91,15 +93,13 @@ class BlockScouts:
 
     def split(self, findings: BlockFindings) -> np.ndarray:
         """Which blocks have a valley between places that both matter."""
-        worthy = (
-            findings.heights >= findings.heights.max(axis=0) - OPTIONS.minor - self.blocks.members.shape[1]
-        )
+        worthy = findings.heights >= findings.heights.max(axis=0) - MINOR - self.blocks.members.shape[1]
         votes = np.zeros(len(self.blocks.members))
         for first, second in self.rng.integers(len(findings.states), size=(48, 2)):
             ends = findings.states[[first, second]]
             lowest = np.min(
                 [self.heights(np.array([t, 1 - t]) @ ends, findings.scales) for t in (0.3, 0.5, 0.7)], 0
             )
-            deep = lowest < findings.heights[[first, second]].min(axis=0) - 2 * OPTIONS.valley
+            deep = lowest < findings.heights[[first, second]].min(axis=0) - 2 * self.problem.options.valley
             votes += deep & worthy[first] & worthy[second]
         return votes >= 2

@@ -9,10 +9,9 @@ from pymc_intrepid.base.arrays import Integers, Vector
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.gibbs.sites import BALANCE, CHANGE, MOVED, REFRESH, SITE_MOVES, TRIED
 from pymc_intrepid.sampler.adapter import Adapter, Fixed, Tuning
-from pymc_intrepid.sampler.moves.integers.indicators import find_leaps
+from pymc_intrepid.sampler.moves.integers.indicators import find_joint_flips
 from pymc_intrepid.sampler.moves.integers.moves import IdleMoves, IntegerMoves
 from pymc_intrepid.sampler.moves.shared import SharedAdapter
-from pymc_intrepid.sampler.options import OPTIONS
 
 _JOINT_FLIP_SHARE = 0.02
 # What balanced changes get on top of their usual share, where single ones are never accepted.
@@ -52,7 +51,7 @@ class IntegerAdapter(Adapter):
         """`tied` counts the sites that cannot take a step alone."""
         shares = _INDICATOR_SHARES if (partners >= 0).any() else _PLAIN_SHARES
         shares = shares | {"balance": shares["balance"] + _TIED_SHARE * tied / sites.size}
-        count, none = int(np.clip(sites.size, *OPTIONS.site_moves)), np.zeros((0, 0), np.int64)
+        count, none = int(np.clip(sites.size, *problem.options.site_moves)), np.zeros((0, 0), np.int64)
         followers = none.ravel(), np.zeros(0), np.zeros(0)
         weights, scales = np.ones(sites.size), problem.unit.copy()
         return cls(
@@ -94,8 +93,8 @@ class IntegerAdapter(Adapter):
             shares["balance"] += _TIED_SHARE * (1 - single / max(balanced, 1e-300))
         lowest, highest = problem.ranges[np.searchsorted(problem.integers, moves.coordinates)].T
         on = (records[..., moves.coordinates] == highest) & (highest - lowest == 1)
-        flips = find_leaps(on, moves.joint_flips)
-        shares["leap"] = _JOINT_FLIP_SHARE * bool(len(flips))
+        flips = find_joint_flips(on, moves.joint_flips)
+        shares["joint flip"] = _JOINT_FLIP_SHARE * bool(len(flips))
         iterations = min(moves.iterations + int(misfit), 3)
         self.moves = replace(
             moves, joint_flips=flips, weights=weights, shares=shares, iterations=iterations, scales=scales

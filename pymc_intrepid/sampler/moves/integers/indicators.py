@@ -15,7 +15,7 @@ _MOST_PAIRS, _TRIED_ROWS = 500, 3
 _CALLS_PER_PAIR = 6
 # A coefficient is switched if its conditional precision changes by this factor.
 _SWITCHED = 2.0
-_DISAGREEMENT, _LONGEST_LEAP, _STRETCH, _MOST_STRETCHES = 0.7, 2 * MOST_PARTNERS, 8, 6
+_DISAGREEMENT, _MOST_FLIPPED, _STRETCH, _MOST_STRETCHES = 0.7, 2 * MOST_PARTNERS, 8, 6
 
 
 def _idle_value(problem: Problem, position: Vector, indicator: int, lowest: float, coefficient: int) -> float:
@@ -74,7 +74,7 @@ def find_partners(
     return partners, idle
 
 
-def find_leaps(on: np.ndarray, known: Integers) -> Integers:
+def find_joint_flips(on: np.ndarray, known: Integers) -> Integers:
     """Sets of indicators to flip together, from their states by replica and row.
 
     Stretches that disagree on a few have been in solutions that no single flip or swap connects. An indicator that
@@ -85,6 +85,6 @@ def find_leaps(on: np.ndarray, known: Integers) -> Integers:
     for one, other in combinations(np.vstack([x.mean(axis=1) for x in stretches]), 2):
         gaps = np.abs(one - other)
         for apart in (np.flatnonzero(gaps > level) for level in (_DISAGREEMENT, _DISAGREEMENT / 3)):
-            if (gaps > _DISAGREEMENT).sum() > 2 and apart.size <= _LONGEST_LEAP:
-                found.add((*apart.tolist(), *[-1] * (_LONGEST_LEAP - apart.size)))
-    return np.array(sorted(found), np.int64).reshape(-1, _LONGEST_LEAP)
+            if (gaps > _DISAGREEMENT).sum() > 2 and apart.size <= _MOST_FLIPPED:
+                found.add((*apart.tolist(), *[-1] * (_MOST_FLIPPED - apart.size)))
+    return np.array(sorted(found), np.int64).reshape(-1, _MOST_FLIPPED)

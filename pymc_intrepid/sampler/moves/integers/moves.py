@@ -7,7 +7,7 @@ import numpy as np
 from pymc_intrepid.base.arrays import Integers, Vector
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.gibbs.blocks import move_blocks, new_pool
-from pymc_intrepid.kernels.gibbs.sites import MOVED, SITE_MOVES, STEP, TRIED, Sites, move_sites, new_bench
+from pymc_intrepid.kernels.gibbs.sites import MOVED, SITE_MOVES, STEP, TRIED, Sites, move_sites, new_workspace
 from pymc_intrepid.kernels.loop import INDEPENDENT, SWEEP
 from pymc_intrepid.sampler.kernel import Context, Kernel, Move
 from pymc_intrepid.sampler.moves.blocks.mixtures import wide_mixtures
@@ -71,7 +71,7 @@ class BoundIntegers(Move):
     def __init__(self, kernel: IntegerMoves, context: Context) -> None:
         super().__init__(context)
         self.kernel, self.sites = kernel, kernel.packed(self.problem)
-        self.work, dimension = new_bench(self.sites), self.problem.dimension
+        self.work, dimension = new_workspace(self.sites), self.problem.dimension
         carrying = bool((kernel.partners >= 0).any())
         self.overhead = kernel.moves * (0.1 + 1e-3 * dimension + carrying * (0.3 + 3e-3 * dimension))
 

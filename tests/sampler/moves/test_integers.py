@@ -11,10 +11,10 @@ from pymc_intrepid.kernels.jit import entry_point
 from pymc_intrepid.kernels.streams import accept, new_stream
 from pymc_intrepid.kernels.target import log_density
 from pymc_intrepid.kernels.vectors import copy
-from pymc_intrepid.sampler.moves.integers.indicators import find_leaps, find_partners
+from pymc_intrepid.sampler.moves.integers.indicators import find_joint_flips, find_partners
 from pymc_intrepid.sampler.moves.integers.moves import IdleMoves, IntegerMoves
-from tests.gibbs import targets
 from tests.invariance import bound, is_invariant, moved
+from tests.sampler.moves import targets
 
 COUNT, MOVES = 4000, 25
 pick, pick_toggle, propose, list_active = (
@@ -26,34 +26,34 @@ pick, pick_toggle, propose, list_active = (
 
 
 @entry_point
-def twin(target, sites, move, position, of_correction, of_density, bench, stream):
+def twin(target, sites, move, position, of_correction, of_density, work, stream):
     for _ in range(MOVES):
-        copy(position, bench.trial)
+        copy(position, work.trial)
         first, correction = pick(sites, 0, sites.coordinates.size, stream), 0.0
         if move == kernels.TOGGLE:
-            active = bench.active[: list_active(sites, position, bench.active)]
+            active = work.active[: list_active(sites, position, work.active)]
             first, correction = pick_toggle(sites, position, first, active, stream)
         second = pick(sites, 0, sites.coordinates.size, stream)
-        of_proposal = propose(target, sites, move, first, second, position, bench, stream)
+        of_proposal = propose(target, sites, move, first, second, position, work, stream)
         if correction + of_proposal > -math.inf:
-            gain = log_density(target, bench.trial) - log_density(target, position)
+            gain = log_density(target, work.trial) - log_density(target, position)
             # The twin of a toggle forgets only how its site was picked.
             correction = of_proposal if move == kernels.TOGGLE else of_correction * of_proposal
             if accept(stream, of_density * gain + correction):
-                copy(bench.trial, position)
+                copy(work.trial, position)
 
 
 def integer_moves(problem, draw, move):
     position, integers = draw(1, np.random.default_rng(0))[0], problem.integers
     partners, idle = find_partners(problem, position, integers, problem.ranges, 10_000)
-    leaps = np.array([[0, 1, 2, -1], [0, 1, 2, 3], [0, 1, 3, -1]])
+    joint_flips = np.array([[0, 1, 2, -1], [0, 1, 2, 3], [0, 1, 3, -1]])
     weights, none, scales = (
         np.geomspace(1, 6, integers.size),
         np.zeros(0, np.int64),
         np.full(problem.dimension, 1.5),
     )
     return IntegerMoves(
-        integers, partners, idle, weights, {move: 1.0}, 2, MOVES, leaps, none, none, none, scales
+        integers, partners, idle, weights, {move: 1.0}, 2, MOVES, joint_flips, none, none, none, scales
     )
 
 
@@ -62,7 +62,7 @@ CASES = [
     (lambda: targets.labels(2), "rename", 1.0, -1.0),
     *(
         (targets.selection, move, 0.0, 1.0)
-        for move in ("change", "toggle", "split", "swap", "leap", "refresh")
+        for move in ("change", "toggle", "split", "swap", "joint flip", "refresh")
     ),
     *((targets.selection, move, 1.0, -1.0) for move in ("carry", "step")),
     *((lambda: targets.selection(0.1), move, 0.0, 1.0) for move in ("toggle", "split")),
@@ -101,10 +101,10 @@ def test_so_it_is_where_their_fit_depends_on_its_start():
 
 def assert_only_the_move_is_invariant(problem, draw, sites, move, of_correction, of_density):
     rng, stream = np.random.default_rng(3), new_stream(3)
-    start, fresh, bench = draw(COUNT, rng), draw(10 * COUNT, rng), kernels.new_bench(sites)
+    start, fresh, work = draw(COUNT, rng), draw(10 * COUNT, rng), kernels.new_workspace(sites)
     right, wrong, tally = start.copy(), start.copy(), np.zeros((len(kernels.SITE_MOVES), 2), np.int64)
     for position, other, logp in zip(right, wrong, problem(start), strict=True):
-        kernels.move_sites(problem.target, sites, position, logp, MOVES, bench, tally, stream)
+        kernels.move_sites(problem.target, sites, position, logp, MOVES, work, tally, stream)
         twin(
             problem.target,
             sites,
@@ -112,7 +112,7 @@ def assert_only_the_move_is_invariant(problem, draw, sites, move, of_correction,
             other,
             of_correction,
             of_density,
-            bench,
+            work,
             stream,
         )
     assert is_invariant(start, right, fresh)
@@ -129,9 +129,9 @@ def test_each_indicator_is_paired_with_its_coefficient(spike):
 
 def test_indicators_on_which_replicas_disagree_are_flipped_together():
     on = np.random.default_rng(0).random((2, 200, 9)) < 0.05
-    assert not len(none := find_leaps(on, np.zeros((0, 0), np.int64)))
+    assert not len(none := find_joint_flips(on, np.zeros((0, 0), np.int64)))
     on[0, :, 1:4], on[1, :, 7] = True, True
-    assert find_leaps(on, none).tolist() == [[1, 2, 3, 7, -1, -1, -1, -1]]
+    assert find_joint_flips(on, none).tolist() == [[1, 2, 3, 7, -1, -1, -1, -1]]
 
 
 @pytest.mark.parametrize("corrected", [True, False])

@@ -131,6 +131,21 @@ def autoregression():
     return problem_of(model), lambda count, rng: rng.multivariate_normal(np.zeros(4), covariance, count)
 
 
+@functools.cache
+def non_centred():
+    """Three groups whose mean a summed-out label shifts, with a log scale. Draws are by rejection from the prior."""
+    with pm.Model() as model:
+        k, log_scale = pm.Bernoulli("k", 0.85), pm.Normal("log_scale", 0, 0.5)
+        pm.Normal("y", 4 * k - 2 + pt.exp(log_scale) * pm.Normal("z", shape=3), 1.5, observed=np.zeros(3))
+
+    def draw(count, rng):
+        points = rng.normal(0, [0.5, 1, 1, 1], (40 * count, 4))
+        means = rng.choice([-2, 2], (len(points), 1), p=[0.15, 0.85]) + np.exp(points[:, :1]) * points[:, 1:]
+        return points[rng.exponential(size=len(points)) > np.square(means).sum(axis=1) / 4.5][:count]
+
+    return Setup(Density(model, model.value_vars, summing=True), Settings(), symmetries=True), draw
+
+
 def block_moves(problem, draw, rng, members=None, mirrors=None):
     """With mixtures that are fitted to a few draws."""
     scales = np.ones(problem.dimension)

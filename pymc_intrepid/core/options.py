@@ -1,19 +1,27 @@
-"""Warm-up's constants, and how many calls they come to for one model.
+"""The warm-up's constants, each with its reason. A problem carries its options, so an experiment can vary them."""
 
-Amounts follow from an estimate of a call's cost, never from a clock, so a seed gives the same draws on any
-machine. A budget of calls only makes calls costly, and caps their number.
-"""
-
-import math
 from dataclasses import dataclass
 
-import numpy as np
+# These say what words such as "negligible" mean, and no run varies them. Masses and heights are in nats.
+NEGLIGIBLE = 12.0  # Below the heaviest mode: no chart.
+MINOR = 6.0  # Below the heaviest mode: a chart, but no walker and no bearing on the search.
+SLACK = 1.5  # A point that the charts underrate by less is explained, since jumps reach it.
+STRAY_MARGIN = 6.0  # A state that they underrate by more may lie in another mode.
+GOOD_FIT = 0.25  # Above this share of accepted independent jumps, they alone mix a chain.
+COMPONENT_GAP = 3.0  # In widths, what parts two values of one coordinate.
+MOST_COMPONENTS = 32
+CROWD = 16  # So many modes get the whole benefit of the doubt, and more share it.
+LONE_SHARE = 0.998  # Of the mass. A mode that has it needs no jumps.
+LEAST_PART = 0.1  # Of a mode's weight. A lighter group of charts may only be there in case.
+MANY_CHARTS = 8  # In one of several modes. More would slow every jump, so half a good fit will do.
+LEAST_SURPRISE = 2.0  # Errors in the charts alone change a point's rank by about this factor.
+BENT_SHARE = 0.15  # The weight of a bent chart beside several plain ones.
 
 # A value for when calls are nearly free, and one for when they are all that matters.
 ByCost = tuple[float, float]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Options:
     """Times are microseconds for one chain, by the estimate. Masses and heights are in nats."""
 
@@ -45,7 +53,6 @@ class Options:
     new_mass: float = 0.005  # A round that adds less has added nothing.
     confirming_visits: int = 8  # A mode reached so often no longer attracts scouts.
     astray_shares: tuple[float, float] = (0.2, 0.5)  # Of scouts on negligible peaks: often, and rugged.
-    lone_share: float = 0.998  # Of the mass. A mode that has it needs no jumps.
 
     # The population.
     population_time: float = 30e3
@@ -58,25 +65,16 @@ class Options:
     moves_per_temperature: int = 5
     smallest_island: int = 16
     batch: int = 16_384  # Points that are ranked together. More would leave the processor's cache.
-    least_surprise: float = 2.0  # Errors in the charts alone change a point's rank by about this factor.
 
     # Modes.
-    negligible: float = 12.0  # Below the heaviest mode: no chart.
-    minor: float = 6.0  # Below the heaviest mode: a chart, but no walker and no bearing on the search.
     rival: float = 22.0  # Below the best rough mass. Under heavy tails, equal modes' differ by nearly this.
     valley: float = 2.0  # A path that dips by less joins two points.
-    slack: float = 1.5  # A point that the charts underrate by less is explained, since jumps reach it.
-    stray_margin: float = 6.0  # A state that they underrate by more may lie in another mode.
     hop: float = 3.0  # A step that raises log target - log charts by so much may have crossed a valley.
     second_looks: int = 2  # A round's charts for known modes, which may hide a spike or a broad base.
-    least_part: float = 0.1  # Of a mode's weight. A lighter group of charts may only be there in case.
-    crowd: int = 16  # So many modes get the whole benefit of the doubt, and more share it.
     most_charts: int = 256  # Each transition evaluates them all.
     most_chart_numbers: int = 20_000_000
     modes_before_recombining: int = 8  # Past this, modes that only swap coordinates get no chart.
     combined_peaks: int = 40  # So many show nearly every value that a coordinate takes.
-    component_gap: float = 3.0  # In widths, what parts two values of one coordinate.
-    most_components: int = 32
 
     # Symmetries.
     symmetry_dimension: int = 5  # In fewer, each copy is easily found and charted.
@@ -119,19 +117,16 @@ class Options:
     cheap_curvature: int = 64  # Calls for a Hessian. Seeing whether one is needed takes as many.
     states_for_a_chart: int = 20  # Independent ones for each dimension. With fewer, moments are noise.
     largest_hessian: int = 512  # Its eigenvectors take cubic time.
-    good_fit: float = 0.25  # Above this share of accepted independent jumps, they alone mix a chain.
     poor_fit: float = 0.04  # Below it they hardly happen.
     better_fit: float = 1.1  # A walk that improves a good fit by a smaller factor is the last.
     fit_goals: tuple[float, float] = (0.75, 0.4)  # For a few plain charts in few dimensions, and otherwise.
     uncovered_share: ByCost = (0.005, 0.05)  # Of states far above the charts, as at the end of a long ridge.
-    bent_share: float = 0.15  # The weight of a bent chart beside several plain ones.
     first_sweeps: ByCost = (300, 24)  # Of a walker. Each walk is twice as long as the last.
     first_trajectories: int = 32  # Gradients make so few enough for a first chart.
     walk_time: float = 4e3  # A first walk that takes less is lengthened, since fitting costs as much.
     local_share: ByCost = (0.7, 0.3)  # Of a walker's calls. Only these show where the charts end too soon.
     most_walks: tuple[int, int] = (4, 8)  # For a lone mode with trajectories, and where jumps must work.
     short_walks: int = 2  # So many do not go far down a funnel's neck, or along a curved ridge.
-    many_charts: int = 8  # In one of several modes. More would slow every jump, so half a good fit will do.
     most_walkers: int = 12  # In a round. The stretches of a ridge join up before each has had its turn.
     most_states: int = 3000
     most_state_numbers: int = 2_000_000
@@ -143,65 +138,3 @@ class Options:
     recording_time: float = 8.0  # What PyMC takes to record a draw. Spending less would save nothing.
     weighing_time: float = 50.0  # With several charts, every transition sharpens their weights.
     correlation_time: float = 1.8  # A pilot cannot tell draws that are less correlated from independent ones.
-
-
-OPTIONS = Options()
-
-
-@dataclass(frozen=True)
-class Effort:
-    """What one warm-up may spend."""
-
-    call_time: float  # In microseconds.
-    climb_calls: int  # Of a typical scout.
-    scouts: int  # In the first round.
-    chosen_scouts: bool  # Whether the user set that number, which then holds for every round.
-    start_calls: int  # To find a point of nonzero density.
-    search_calls: int
-    tuning_calls: int  # The search included.
-
-    @property
-    def costliness(self) -> float:
-        """From 0 for calls that are nearly free to 1 for those that are all that matters."""
-        free, costly = OPTIONS.call_times
-        return float(np.clip(math.log(self.call_time / free) / math.log(costly / free), 0, 1))
-
-    def by_cost(self, values: ByCost) -> float:
-        return float(values[0] * (values[1] / values[0]) ** self.costliness)
-
-    def calls(self, microseconds: float) -> int:
-        return int(microseconds / self.call_time)
-
-    def batched_calls(self, microseconds: float) -> int:
-        """Points in a batch are spared most of a move's overhead."""
-        return int(microseconds / (self.call_time - 0.8 * OPTIONS.kernel_time))
-
-
-# The time of a call that is known to be slow, or is counted against a budget.
-COSTLY_CALL_TIME = 1e5
-
-
-def choose_effort(
-    dimension: int,
-    call_cost: float,
-    *,
-    gradient: bool = False,
-    budget: int | None = None,
-    scouts: int | None = None,
-) -> Effort:
-    """`call_cost` is in microseconds, and `budget` is the calls for tuning and sampling together."""
-    climb = 150 + min(8 * dimension, 256) if gradient else 25 * (dimension + 1)
-    if budget is not None:
-        start, search, tuning = (int(share * budget) for share in OPTIONS.budget_shares)
-        usual = np.clip(OPTIONS.scouts_budget_share * budget / climb, *OPTIONS.scouts)
-        return Effort(COSTLY_CALL_TIME, climb, scouts or int(usual), bool(scouts), start, search, tuning)
-    time = call_cost + OPTIONS.kernel_time
-    usual = np.clip(
-        max(OPTIONS.scouts_time / time / OPTIONS.gradient_cost**gradient, OPTIONS.scouts_calls) / climb,
-        *OPTIONS.scouts,
-    )
-    # However slow a call is, the search gets enough for some hundred scouts, and for all that a user asks for.
-    search = int(max(OPTIONS.search_time / time, 12_000 + (50 + 8 * (scouts or 0)) * climb))
-    tuning = search + int(max((OPTIONS.tuning_time - OPTIONS.search_time) / time, 8_000 + 100 * climb))
-    start = int(np.clip(OPTIONS.search_time / time, 2e5, 2e7))
-    return Effort(time, climb, scouts or int(usual), bool(scouts), start, search, tuning)

@@ -15,8 +15,8 @@ from pymc_intrepid.sampler.moves.blocks.mixtures import fitted_mixtures
 from pymc_intrepid.sampler.moves.blocks.partition import bound_blocks, find_blocks
 from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.plan import Plan, shares_of
-from tests.gibbs import targets
 from tests.invariance import bound, is_invariant, moved
+from tests.sampler.moves import targets
 
 COUNT = 3000
 

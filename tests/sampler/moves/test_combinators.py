@@ -8,11 +8,13 @@ from scipy import stats
 
 from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.kernels.explore import ANCHOR, UNIT
+from pymc_intrepid.model.expansion import ExpansionMaps
+from pymc_intrepid.model.labels import LabelSampler
 from pymc_intrepid.sampler.moves.charts import ChartMoves
-from pymc_intrepid.sampler.moves.combinators import Given, Mix
+from pymc_intrepid.sampler.moves.combinators import Expanded, Given, Mix
 from pymc_intrepid.sampler.plan import Plan, shares_of
-from tests.gibbs import targets
 from tests.invariance import FALSE_ALARM, bound, is_invariant, moved
+from tests.sampler.moves import targets
 from tests.symmetry.spaces import space_of
 
 COUNT = 1500
@@ -93,3 +95,17 @@ def test_a_conditional_problem_keeps_the_settings_and_the_structure_that_lie_wit
     assert (part.exploration.table[[ANCHOR, UNIT]] == [free, free + 8]).all()
     assert part.integers.tolist() == [0, 1] and part.ranges.tolist() == [[0, 1]] * 2
     assert [(x.name, x.indices.tolist()) for x in part.space.variables] == [("b", [2, 3, 4, 5])]
+
+
+@pytest.mark.parametrize("fault", [None, "labels", "centring"])
+def test_a_kernel_of_the_centred_and_labelled_problem_is_exact_for_the_chains_own(fault, monkeypatch):
+    """The twins draw the label regardless of the position, and come back without undoing the centring."""
+    (setup, draw), rng = targets.non_centred(), np.random.default_rng(9)
+    if fault == "centring":
+        monkeypatch.setattr(ExpansionMaps, "back", lambda maps, x: x[:, maps.kept])
+    if fault == "labels":
+        monkeypatch.setattr(LabelSampler, "draw", lambda *_: {"k": rng.integers(2)})
+    problem = setup.problem(None, 0)
+    move, start = bound(Expanded(given(0, 1, 2, 3, 4)), problem), draw(600, rng)
+    assert move.inner.problem.dimension == 5
+    assert is_invariant(start, moved(move, start, 10), draw(20 * COUNT, rng)) == (fault is None)
