@@ -90,7 +90,6 @@ class Options:
     charted_integers: int = 4  # With no more than these, and no more than
     charted_dimension: int = 32  # so many coordinates, a model with integers gets charts of the whole too.
     modes_before_blocks: int = 4  # Past this, they may be combinations of the modes of blocks.
-    rounds_before_blocks: int = 2  # The charts' rounds after which they are looked for.
     block_scouts: int = 40  # Each searches every block. The last search has one and a half times as many.
     block_states: int = 200  # Of the replicas, to fit a block's mixture to.
     pool_sizes: tuple[int, int] = (4, 10)  # For a block by itself, and in a series.
@@ -102,6 +101,7 @@ class Options:
     part_searches: int = 3  # Rounds in which each part is searched, given the others' latest values.
     most_part_rounds: int = 7
     replicas: int = 4  # They start apart, so that their agreement shows that the moves work.
+    scouts_per_replica: int = 8
     replica_rows: int = 24  # In the first round.
     # Of the time: the least for the base parts, for another part that moves, and for one that does not.
     part_floors: tuple[float, float, float] = (0.2, 0.08, 0.02)

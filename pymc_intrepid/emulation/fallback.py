@@ -75,7 +75,7 @@ def tuned_from(peaks: Peaks, real: Problem, settings: Settings, effort: Effort, 
         )
         chain = Chain.starting_at(found.positions[0], seed, settings, effort)
         chain.state.logp = float(found.logps[0])
-        chain.warmup = Warmup(charts, chain.position, chain.logp)
+        chain.warmup = Warmup(charts, chain.position)
         while chain.searching:
             chain.tune(real)
     return chain

@@ -92,11 +92,13 @@ def _process(kernel: Any, features: Matrix, values: Matrix, *, tune: bool) -> tu
     ridge = np.diag([0.0, *[0.1] * features.shape[1]])
     plane = np.linalg.solve(design.T @ design + ridge, design.T @ values)
     spreads = (values - design @ plane).std(axis=0) + 1e-6 * values.std(axis=0) + 1e-100
-    process = GaussianProcessRegressor(kernel, alpha=_JITTER, optimizer="fmin_l_bfgs_b" if tune else None)
+    # The rounding of a Cholesky factor grows with the trace, and many runs of a smooth simulator leave no other margin.
+    jitter = max(_JITTER, 8 * np.finfo(float).eps * kernel.diag(features).sum())
+    process = GaussianProcessRegressor(kernel, alpha=jitter, optimizer="fmin_l_bfgs_b" if tune else None)
     if not tune:
         # Generalised least squares, so that runs which crowd at a peak count as few. Otherwise the plane would
         # repeat that peak's outputs where there are no runs, and invent a mode there.
-        weighted = cho_solve(cho_factor(kernel(features) + _JITTER * np.eye(len(features))), design)
+        weighted = cho_solve(cho_factor(kernel(features) + jitter * np.eye(len(features))), design)
         plane += np.linalg.solve(weighted.T @ design + ridge, weighted.T @ (values - design @ plane))
     with warnings.catch_warnings(action="ignore"):  # Of hyperparameters at their bounds.
         return process.fit(features, (values - design @ plane) / spreads), plane, spreads

@@ -52,6 +52,17 @@ class Density(DensityGraph):
             density.compiled.fall_back()
         return density
 
+    def expanded(self) -> "Density":
+        """The same posterior, centred and with nothing summed out."""
+        settings: Any = self._settings | {"summing": False, "centring": True}
+        return Density(
+            self.model,
+            self.chosen,
+            initial_point=self.initial_point,
+            compile_kwargs=self.compiled.options,
+            **settings,
+        )
+
     def bind(self, point: Point | None = None, *, gradient: bool = False) -> Binding:
         """A target for one chain, on the data as they are now, with the other variables as in `point`."""
         if self.stale(point):

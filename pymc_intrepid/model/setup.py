@@ -230,8 +230,7 @@ class Setup:
         density, labels = self.density, sum(labels.order.size for labels in self.density.labels)
         if not self.space or density.black_box or labels > self.options.charted_integers or self._described:
             return None
-        options = {"initial_point": density.initial_point, "compile_kwargs": density.compiled.options}
-        expanded = Density(density.model, density.chosen, centring=True, **options)
+        expanded = density.expanded()
         if not (labels or expanded.centrings):
             return None
         return Setup(expanded, self.settings, symmetries=True, options=self.options, **self.exploration)

@@ -150,7 +150,7 @@ class Chain:
             self._check_infinity(problem, mode.states[-1], float(mode.logps[-1]))
         if warmup.kernel and warmup.diagnostics:
             self.kernel, self.diagnostics, self.tuned = warmup.kernel, warmup.diagnostics, True
-            self.state.move_to(warmup.position, warmup.logp)
+            self.state.move_to(*warmup.states[0])
             self._find_footing(problem)
             if self.settings.others:
                 self.diagnostics.warn("others", others=", ".join(self.settings.others))
@@ -170,7 +170,7 @@ class Chain:
             changing=bool(settings.others),
             earlier=None if isinstance(self.kernel, Mix) else self.plan,
         )
-        return Warmup(whole, self.position.copy(), self.logp)
+        return Warmup(whole, self.position.copy())
 
     def adopt(self, other: "Chain") -> None:
         """Take another chain's finished warm-up in place of one's own, and a start from among its states."""

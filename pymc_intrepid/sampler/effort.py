@@ -31,6 +31,15 @@ class Effort:
         free, costly = self.options.call_times
         return float(np.clip(math.log(self.call_time / free) / math.log(costly / free), 0, 1))
 
+    @property
+    def block_scouts(self) -> int:
+        return self.scouts if self.chosen_scouts else self.options.block_scouts
+
+    @property
+    def replicas(self) -> int:
+        """They are the only search that integers get, so a user's scouts add to them."""
+        return max(self.options.replicas, self.chosen_scouts * self.scouts // self.options.scouts_per_replica)
+
     def by_cost(self, values: ByCost) -> float:
         return float(values[0] * (values[1] / values[0]) ** self.costliness)
 

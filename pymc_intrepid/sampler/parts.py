@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_intrepid.approximation.mixture import flattened
-from pymc_intrepid.base.arrays import Integers
 from pymc_intrepid.core.options import CROWD
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.sampler.adapter import Adapter, Fixed, Tuning
@@ -21,15 +20,16 @@ from pymc_intrepid.sampler.moves.shared import SharedAdapter, TrajectoryAdapter
 from pymc_intrepid.sampler.moves.symmetries import SymmetryAdapter
 from pymc_intrepid.sampler.plan import joined_plans, shares_of
 from pymc_intrepid.sampler.search.modes import ModeMixture
+from pymc_intrepid.sampler.structure import Structure
 
 WHOLE = "charts"
 
 
 def find_parts(
-    problem: Problem, tuning: Tuning, whole: ChartAdapter | None, blocks: Integers
+    problem: Problem, tuning: Tuning, structure: Structure, whole: ChartAdapter | None
 ) -> list[Adapter]:
-    """The adapters, in the order of their searches. `blocks` are the continuous ones that have modes of their own."""
-    integers, position = problem.integers, tuning.states[0]
+    """The adapters, in the order of their searches."""
+    integers, position, blocks = problem.integers, tuning.states[0], structure.blocks
     allowance = min(tuning.effort.tuning_calls, problem.left) // 20
     partners, idle = find_partners(problem, position, integers, problem.ranges, allowance)
     taken = np.isin(partners, blocks[blocks >= 0]).any(axis=1)
@@ -41,22 +41,18 @@ def find_parts(
     groups = {"blocks": blocks, "integer blocks": counts}
     blocked = [BlockAdapter(name, x, problem.unit.copy()) for name, x in groups.items() if len(x)]
 
-    held = np.concatenate([integers, partners, blocks, counts], axis=None)
-    shared, alone = (
-        SharedAdapter(np.setdiff1d(np.arange(problem.dimension), held)),
-        ~np.isin(integers, counts),
+    rest = np.setdiff1d(
+        np.arange(problem.dimension), np.concatenate([integers, partners, blocks, counts], axis=None)
     )
+    # Blocks with one mode gain more from charts, which can follow a hierarchy's funnel.
+    shared, alone = SharedAdapter(np.union1d(rest, structure.unimodal)), ~np.isin(integers, counts)
     parts: list[Adapter] = [*blocked, *[shared] * bool(shared.free.size)]
     if alone.any():
         sites = IntegerAdapter.of(problem, integers[alone], partners[alone], idle[alone], tied.size, shared)
         parts += [sites, *sites.idle_coefficients(problem)]
     if blocked:
-        few = (
-            integers[alone]
-            if alone.sum() <= problem.options.charted_integers and not tied.size
-            else integers[:0]
-        )
-        parts.insert(0, EnsembleAdapter.of(problem, tuning, blocked[0], np.union1d(shared.free, few)))
+        charted = alone & (alone.sum() <= problem.options.charted_integers and not tied.size)
+        parts.insert(0, EnsembleAdapter.of(problem, tuning, blocked[0], np.union1d(rest, integers[charted])))
     if len(blocks):
         parts += [TrajectoryAdapter(blocked[0], shared)] * bool(problem.target.gradient)
         parts.append(SymmetryAdapter(whole.search.symmetries if whole else None))

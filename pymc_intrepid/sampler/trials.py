@@ -246,11 +246,11 @@ class Trials:
         With those from the prior too, a replica in a funnel's neck would pass for the highest.
         """
         tuning, integers = self.tuning, problem.integers
-        leader, starts = tuning.states[0], parent_points(problem, problem.options.replicas - 1, rng, 0)
+        leader, starts = tuning.states[0], parent_points(problem, tuning.effort.replicas - 1, rng, 0)
         starts[:, integers] = rng.choice(problem.parent_draws, len(starts))[:, integers]
         starts[:, tuning.settled] = leader[tuning.settled]
         if tuning.weighed is not None:
-            starts = tuning.weighed[1 : problem.options.replicas].copy()
+            starts = tuning.weighed[1 : tuning.effort.replicas].copy()
         logps = problem(starts)
         if (missing := np.flatnonzero(logps == -np.inf)).size and integers.size:
             # Copies of the leader would agree with it even if nothing could move.

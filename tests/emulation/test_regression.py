@@ -34,3 +34,12 @@ def test_the_outputs_of_runs_that_crowd_at_a_peak_are_not_repeated_far_from_it(s
     places = np.exp(rng.uniform(np.log([1, 0.001, 0.2]), np.log(upper), (3000, 3)))
     assert squared_gaps(peak[None])[0] < 1e-3
     assert squared_gaps(places[abs(places[:, 0] - peak[0]) > 1]).min() > 0.1
+
+
+def test_many_runs_of_a_smooth_simulator_with_one_input_can_be_fitted():
+    """They leave the kernel's matrix singular to within rounding."""
+    inputs = np.random.default_rng(0).normal(size=(1000, 1))
+    regression = Regression("square", inputs, [[]], len(inputs))
+    regression.fit(inputs, inputs**2)
+    predicted = regression.predict(np.array([[0.5]]))[0]
+    np.testing.assert_allclose(predicted, regression.emulator.warped(np.array([[0.25]])), rtol=1e-2)

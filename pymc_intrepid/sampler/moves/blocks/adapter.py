@@ -1,38 +1,18 @@
-"""Finds blocks that have modes of their own, and fits a mixture to each."""
+"""Searches every block for modes, and fits a mixture to each."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_intrepid.base.arrays import Integers, Vector
-from pymc_intrepid.core.options import NEGLIGIBLE
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.sampler.adapter import Adapter, Tuning
 from pymc_intrepid.sampler.diagnostics import Diagnostics
 from pymc_intrepid.sampler.moves.blocks.mixtures import fitted_mixtures
 from pymc_intrepid.sampler.moves.blocks.moves import BlockMoves
-from pymc_intrepid.sampler.moves.blocks.partition import FEWEST_BLOCKS, blocks_among, bound_blocks, no_blocks
+from pymc_intrepid.sampler.moves.blocks.partition import bound_blocks
 from pymc_intrepid.sampler.moves.blocks.scouting import BlockFindings, BlockScouts
-from pymc_intrepid.sampler.search.modes import ModeMixture
-from pymc_intrepid.sampler.search.search import Search
-
-
-def blocks_with_modes(
-    problem: Problem, search: Search, position: Vector, rng: np.random.Generator, free: Integers | None = None
-) -> Integers:
-    """Blocks of the continuous coordinates, or of `free`, if the search's modes are combinations of theirs."""
-    free = np.setdiff1d(np.arange(problem.dimension), problem.integers) if free is None else free
-    if free.size < 2 * FEWEST_BLOCKS or not len(members := blocks_among(problem, free)):
-        return no_blocks()
-    scouts, places = BlockScouts(problem, bound_blocks(problem, members), rng), [position]
-    if problem.options.block_scouts * scouts.calls_per_scout > problem.left / 8:
-        return no_blocks()
-    # The shared coordinates may have settled where the blocks' other modes are light. A symmetry reaches those better.
-    rivals = (ModeMixture(search.modes).masses > np.exp(-NEGLIGIBLE)).sum() + search.recombined
-    if rivals > problem.options.modes_before_blocks and not (search.symmetries or scouts.inside.all()):
-        places.append(np.where(scouts.inside, position, problem.centre))
-    found = (scouts.split(scouts.search(place, problem.options.block_scouts // 2)).sum() for place in places)
-    return members if any(count >= FEWEST_BLOCKS for count in found) else no_blocks()
 
 
 @dataclass(eq=False)
@@ -53,7 +33,7 @@ class BlockAdapter(Adapter):
         """Half of a mixture's weight follows the scouts, so that a mode where no replica has been keeps a share."""
         members, scouts = self.members, BlockScouts(problem, bound_blocks(problem, self.members), rng)
         if tuning.rounds < problem.options.part_searches:
-            count = problem.options.block_scouts * (1 + tuning.rounds) // 2
+            count = math.ceil(tuning.effort.block_scouts * (1 + tuning.rounds) / 2)
             findings = scouts.search(
                 tuning.states[0], min(count, problem.left // (8 * scouts.calls_per_scout))
             )
