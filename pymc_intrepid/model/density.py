@@ -52,15 +52,11 @@ class Density(DensityGraph):
             density.compiled.fall_back()
         return density
 
-    def expanded(self) -> "Density":
-        """The same posterior, centred and with nothing summed out."""
-        settings: Any = self._settings | {"summing": False, "centring": True}
+    def with_settings(self, **settings: Any) -> "Density":
+        """The same posterior in another form."""
+        options, settings = self.compiled.options, self._settings | settings
         return Density(
-            self.model,
-            self.chosen,
-            initial_point=self.initial_point,
-            compile_kwargs=self.compiled.options,
-            **settings,
+            self.model, self.chosen, initial_point=self.initial_point, compile_kwargs=options, **settings
         )
 
     def bind(self, point: Point | None = None, *, gradient: bool = False) -> Binding:

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Final
 
 import numpy as np
@@ -28,8 +28,8 @@ class DensityGraph:
     """The density of `vars` given the model's other variables, in PyMC's transformed space. It never changes.
 
     `likelihood` is a scalar graph that takes T's place. With `summing`, those of `vars` that can be are summed out,
-    and take no place in a position. With `centring`, arrays that the model has in non-centred form are centred.
-    Making one compiles nothing.
+    unless their names are `kept`, and take no place in a position. With `centring`, arrays that the model has in
+    non-centred form are centred. Making one compiles nothing.
     """
 
     def __init__(
@@ -39,6 +39,7 @@ class DensityGraph:
         *,
         likelihood: Any = None,
         summing: bool = False,
+        kept: Collection[str] = (),
         centring: bool = False,
         initial_point: Point | None = None,
     ) -> None:
@@ -60,7 +61,7 @@ class DensityGraph:
             self.centrings: Final = changes
             parts, audit = self._guarded(own, likelihood is None), None
             if summing and any(map(is_discrete, self.chosen)):
-                parts, audit = self._summed(parts, own)
+                parts, audit = self._summed(parts, own, kept)
             self.parts: Final = parts
             self.terms: Final = parts.totals()
         self.label_audit: Final = audit
@@ -87,9 +88,9 @@ class DensityGraph:
         rest = without_cancellation(own.rest, free) if rest_is_a_density else own.rest
         return guarded(self.model, Terms(prior, rest), list(filter(is_discrete, self.chosen)))
 
-    def _summed(self, parts: Terms, own: Terms) -> tuple[Terms, LabelAudit | None]:
+    def _summed(self, parts: Terms, own: Terms, kept: Collection[str]) -> tuple[Terms, LabelAudit | None]:
         """The parts with all summed out that can be, unless the result disagrees with PyMC's `own` terms."""
-        summed, labels = marginal(self.model, parts, self.chosen, self.point_by_variable)
+        summed, labels = marginal(self.model, parts, self.chosen, self.point_by_variable, kept)
         audit = LabelAudit(own.totals(), operator.add(*summed.totals()), labels)
         if labels and audit.agrees(varied_rows(self.model, self.point_by_variable)):
             return summed, audit

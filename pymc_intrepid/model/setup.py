@@ -230,7 +230,7 @@ class Setup:
         density, labels = self.density, sum(labels.order.size for labels in self.density.labels)
         if not self.space or density.black_box or labels > self.options.charted_integers or self._described:
             return None
-        expanded = density.expanded()
+        expanded = density.with_settings(summing=False, centring=True)
         if not (labels or expanded.centrings):
             return None
         return Setup(expanded, self.settings, symmetries=True, options=self.options, **self.exploration)

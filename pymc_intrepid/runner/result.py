@@ -17,10 +17,24 @@ from pymc_intrepid.model.graph.layout import Values
 from pymc_intrepid.runner.keywords import Keywords
 from pymc_intrepid.runner.state import Draws, SamplingRun
 from pymc_intrepid.storage.call_log import CallLog
-from pymc_intrepid.storage.checkpoint import Checkpoint, CheckpointError, Folder, refusal, reporting_damage
+from pymc_intrepid.storage.checkpoint import (
+    Checkpoint,
+    CheckpointError,
+    Folder,
+    refusal,
+    reporting_damage,
+    saved_identity,
+)
 from pymc_intrepid.storage.encoding import from_tree
 
 KIND = "sample"
+
+
+def as_saved(density: Density, folder: Folder | None) -> Density:
+    """The density with the labels that a saved run has in its positions. Versions differ in what they sum out."""
+    parts = saved_identity(Checkpoint(folder, KIND, {}).folder).get("model", {})
+    kept = [value.name for value in density.summed if f"shape of {value.name!r}" in parts]
+    return density.with_settings(kept=kept) if kept else density
 
 
 def outputs_for(model: Any, density: Density | None, folder: Folder | None, keywords: Keywords) -> Outputs:
@@ -140,7 +154,11 @@ def read_draws(checkpoint: Folder, *, model: Any = None, idata_kwargs: Any = Non
     """
     keywords = Keywords.of({"idata_kwargs": idata_kwargs})
     model = modelcontext(model)
-    density = Density(model, model.value_vars, summing=True) if model.discrete_value_vars else None
+    density = (
+        as_saved(Density(model, model.value_vars, summing=True), checkpoint)
+        if model.discrete_value_vars
+        else None
+    )
     outputs = outputs_for(model, density, checkpoint, keywords)
     store = Checkpoint(checkpoint, KIND, outputs.identity())
     if (saved := store.read()) is None:

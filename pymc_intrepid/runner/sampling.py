@@ -23,7 +23,7 @@ from pymc_intrepid.model.setup import Setup
 from pymc_intrepid.runner import budget
 from pymc_intrepid.runner.driver import drive
 from pymc_intrepid.runner.keywords import Keywords
-from pymc_intrepid.runner.result import KIND, inference_data, outputs_for, with_late_outputs
+from pymc_intrepid.runner.result import KIND, as_saved, inference_data, outputs_for, with_late_outputs
 from pymc_intrepid.runner.resuming import resumed
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.starts import Initvals, starting_points
@@ -113,6 +113,8 @@ def sample(
     cores = cores or min(_USUAL_MOST_CORES, max(1, (os.cpu_count() or 1) // 2))
     seeds = [int(rng.integers(2**63)) for rng in get_random_generator(random_seed).spawn(chains)]
     setup = _setup_of(step, model, options.compile_kwargs)
+    if (density := as_saved(setup.density, checkpoint)) is not setup.density:
+        setup = setup.of(density)
     outputs = outputs_for(setup.density.model, setup.density, checkpoint, options)
     options.variables(outputs.model)
     job = Job(setup, outputs, saved=checkpoint is not None)

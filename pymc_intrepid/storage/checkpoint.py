@@ -71,6 +71,14 @@ def read_sections(
         return format2.migrated(header["kind"], sections) if header["format"] <= 2 else sections
 
 
+def saved_identity(folder: Folder | None) -> Identity:
+    """What the folder's checkpoint is of, or nothing if there is none."""
+    if folder is None or not (path := Path(folder).expanduser() / FILE_NAME).is_file():
+        return {}
+    with reporting_damage(folder), zipfile.ZipFile(io.BytesIO(files.read_whole(path))) as archive:
+        return dict(json.loads(archive.read(_HEADER_NAME)).get("identity", {}))
+
+
 def _require_match(folder: Folder, header: dict[str, Any], kind: str | None, identity: Identity) -> None:
     if header["format"] > FORMAT:
         cause = (

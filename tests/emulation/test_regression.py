@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_intrepid.emulation.regression import Regression
+from pymc_intrepid.emulation.regression import Regression, _kernel, _process
 
 TIMES = np.linspace(0, 6, 120)
 
@@ -37,9 +37,11 @@ def test_the_outputs_of_runs_that_crowd_at_a_peak_are_not_repeated_far_from_it(s
 
 
 def test_many_runs_of_a_smooth_simulator_with_one_input_can_be_fitted():
-    """They leave the kernel's matrix singular to within rounding."""
-    inputs = np.random.default_rng(0).normal(size=(1000, 1))
-    regression = Regression("square", inputs, [[]], len(inputs))
-    regression.fit(inputs, inputs**2)
-    predicted = regression.predict(np.array([[0.5]]))[0]
-    np.testing.assert_allclose(predicted, regression.emulator.warped(np.array([[0.25]])), rtol=1e-2)
+    """Their likeliest kernel is as long and as large as it may be, and its matrix singular to within rounding."""
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(rng.choice([-0.8, 0.8], (2000, 1)), 0.1)
+    kernel = _kernel(True, 1).set_params(
+        k1__k1__constant_value=1e4, k1__k2__length_scale=13.0, k2__noise_level=1e-9
+    )
+    process, plane, spreads = _process(kernel, inputs, inputs**2, tune=False)
+    np.testing.assert_allclose(plane.T @ [1, 0.8] + spreads * process.predict([[0.8]]), 0.64, atol=1e-3)

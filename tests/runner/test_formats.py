@@ -19,7 +19,16 @@ from pymc_intrepid.storage.call_log import CallLog
 from pymc_intrepid.storage.checkpoint import FORMAT, read_sections
 from tests.runner import simulated
 from tests.runner.simulated import USUAL, assert_same_draws, raising, response, run
-from tests.runner.write_format import CALL, FORMATS, RUNS, compiled, failure, published, stored_names
+from tests.runner.write_format import (
+    CALL,
+    FORMATS,
+    RUNS,
+    compiled,
+    failure,
+    published,
+    stored_names,
+    with_labels,
+)
 
 every_format = pytest.mark.parametrize("version", range(1, FORMAT + 1))
 
@@ -143,6 +152,19 @@ def test_a_chain_that_uses_structure_goes_on_with_its_kernels(version, name, kin
     signs = [(idata.posterior["x"] > 0).astype(float) for idata in (resumed, fresh)]
     errors = np.hypot(*(az.mcse(x.to_dataset())["x"] for x in signs))
     assert (abs((signs[0] - signs[1]).mean(("chain", "draw"))) < 4.5 * errors).all()
+
+
+def test_labels_that_a_saved_run_did_not_sum_out_stay_in_its_positions(copy_of):
+    folder, model = copy_of(2, "labels"), with_labels()
+    (before,), (chain,) = saved_positions(folder), saved_chains(folder)
+    assert (
+        before.shape == (20, 9) and intrepid.IntrepidMetropolis(model=model)._setup.density.layout.size == 1
+    )
+    resumed = intrepid.sample(200, chains=1, cores=1, model=model, checkpoint=folder, quiet=True)
+    for idata in (resumed, intrepid.read_draws(folder, model=model)):
+        assert idata.posterior.sizes["draw"] == 200
+        np.testing.assert_array_equal(idata.posterior["z"][0, :20], np.round(before[:, :8]))
+        assert (idata.sample_stats["intrepid_tuning_calls"] == chain["tuning_calls"]).all()
 
 
 def test_a_published_chain_of_format_1_goes_on_with_its_burn_in(copy_of, simulator):

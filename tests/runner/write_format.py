@@ -81,6 +81,15 @@ def with_structure(name, **options):
         return intrepid.sample(**{"draws": 20, "chains": 1, "cores": 1, "random_seed": 1} | options)
 
 
+def with_labels():
+    """The second release did not see that these form a chain, and so did not sum them out."""
+    with pm.Model() as model:
+        z, x = pm.Bernoulli("z", 0.5, shape=8), pm.Normal("x", 0.5, 1)
+        pm.Potential("steps", -((z[1:] - z[:-1]) ** 2).sum() / 2)
+        pm.Potential("readings", -((z * x - np.linspace(0, 2, 8)) ** 2).sum() / 2)
+    return model
+
+
 def failure(posterior=False, **options):
     with pm.Model():
         loads = pm.math.stack([pm.LogNormal("sway", 0.1, 0.3), pm.Gumbel("snow", 1.0, 0.7)])

@@ -4,7 +4,7 @@ The chain then moves on a smooth density of the other variables, and the labels 
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -180,9 +180,11 @@ def _sets_a_spike(model: Any, indicators: Any, terms: Terms, point: Point) -> bo
     return False
 
 
-def marginal(model: Any, terms: Terms, chosen: Sequence[Any], point: Point) -> tuple[Terms, list[Labels]]:
-    """The density without those of the chosen variables that can be summed out. At least one variable stays."""
-    candidates = list(filter(is_discrete, chosen))
+def marginal(
+    model: Any, terms: Terms, chosen: Sequence[Any], point: Point, kept: Collection[str] = ()
+) -> tuple[Terms, list[Labels]]:
+    """The density without those of the chosen variables that can be summed out. One at least stays, and all `kept`."""
+    candidates = [value for value in chosen if is_discrete(value) and value.name not in kept]
     if len(candidates) == len(chosen):
         candidates = candidates[1:]
     # Every term has a shape that only running it tells, and a deterministic's box is run as each draw is made.
