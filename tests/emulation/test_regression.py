@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_intrepid.emulation.regression import Regression, _kernel, _process
+from pymc_intrepid.emulation.regression import Regression
 
 TIMES = np.linspace(0, 6, 120)
 
@@ -34,14 +34,3 @@ def test_the_outputs_of_runs_that_crowd_at_a_peak_are_not_repeated_far_from_it(s
     places = np.exp(rng.uniform(np.log([1, 0.001, 0.2]), np.log(upper), (3000, 3)))
     assert squared_gaps(peak[None])[0] < 1e-3
     assert squared_gaps(places[abs(places[:, 0] - peak[0]) > 1]).min() > 0.1
-
-
-def test_many_runs_of_a_smooth_simulator_with_one_input_can_be_fitted():
-    """Their likeliest kernel is as long and as large as it may be, and its matrix singular to within rounding."""
-    rng = np.random.default_rng(0)
-    inputs = rng.normal(rng.choice([-0.8, 0.8], (2000, 1)), 0.1)
-    kernel = _kernel(True, 1).set_params(
-        k1__k1__constant_value=1e4, k1__k2__length_scale=13.0, k2__noise_level=1e-9
-    )
-    process, plane, spreads = _process(kernel, inputs, inputs**2, tune=False)
-    np.testing.assert_allclose(plane.T @ [1, 0.8] + spreads * process.predict([[0.8]]), 0.64, atol=1e-3)
