@@ -11,7 +11,9 @@ import pytest
 from scipy.stats import gumbel_r, lognorm, norm
 
 import pymc_intrepid as intrepid
+from tests.invariance import bound, is_invariant, moved
 from tests.models.sampling import assert_mean, pymc_in_python  # noqa: F401
+from tests.problems import gaussians
 
 ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
@@ -109,7 +111,15 @@ def check_symmetries(one, solutions, **_):
     assert str(solutions.symmetries) in (ROOT / "docs/symmetries.md").read_text()
 
 
+def check_contributing(adapter, **_):
+    centres, rng = [[-1.0, 0.0, 0.5], [1.0, 0.0, -0.5]], np.random.default_rng(0)
+    start, fresh = (rng.normal(rng.choice(centres, count, p=[0.8, 0.2]), 0.3) for count in (1000, 20_000))
+    move = bound(adapter.fixed, gaussians(centres, 0.3, [0.8, 0.2]))
+    assert is_invariant(start, moved(move, start), fresh)
+
+
 CHECKS = {
+    "docs/contributing.md": check_contributing,
     "README.md": check_readme,
     "docs/api.md": check_api,
     "docs/checkpoint-format.md": check_checkpoint_format,

@@ -5,6 +5,8 @@ import itertools
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
+from scipy.special import softmax
 
 from tests.models import features as f
 from tests.models.sampling import assert_mean, pymc_in_python  # noqa: F401
@@ -35,3 +37,19 @@ def test_both_features_are_used_and_the_answer_is_right(pair, monkeypatch):
         assert_mean(statistic(draws), expected)
     assert [f.is_used(feature, chain.kernel, step._setup.density) for feature in pair] == [True, True]
     assert chain.diagnostics.raised == ["others"] * (f.other_steps in pair)
+
+
+def test_one_change_point_leaves_a_hierarchy_its_gradient(monkeypatch):
+    """It has too many places to be summed out, and no chart of the whole fits its funnel."""
+    groups, y = np.arange(24), np.random.default_rng(0).normal(np.arange(24) >= 12, 1.5)
+    with pm.Model():
+        change, tau = pm.DiscreteUniform("change", 1, 23), pm.LogNormal("tau", -0.5, 0.8)
+        pm.Normal("y", pm.Normal("theta", 2.0 * (groups >= change), tau, shape=24), 1.5, observed=y)
+        idata, step, chain = f.run([], monkeypatch)
+    spreads, means = np.hypot(1.5, np.exp(f.GRID))[:, None, None], 2.0 * (groups >= groups[1:, None])
+    shares = softmax(
+        stats.norm.logpdf(y, means, spreads).sum(axis=-1) + stats.norm.logpdf(f.GRID, -0.5, 0.8)[:, None]
+    )
+    assert_mean(idata.posterior["change"], shares.sum(axis=0) @ groups[1:])
+    assert_mean(np.log(idata.posterior["tau"]), shares.sum(axis=1) @ f.GRID)
+    assert all(f.is_used(x, chain.kernel, step._setup.density) for x in (f.gradient, f.hierarchy, f.integers))

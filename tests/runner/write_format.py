@@ -138,7 +138,9 @@ def stored_names():
         "failure run": FailureRun,
         "charted inputs": ChartedInputs,
     }
-    named = {"chains": names_within(CHAIN_FIELDS), "kernels": names_within(Kernel.kinds)}
+    # The manual defines a kernel of its own.
+    kinds = {name: x for name, x in Kernel.kinds.items() if x.__module__.startswith("pymc_intrepid.")}
+    named = {"chains": names_within(CHAIN_FIELDS), "kernels": names_within(kinds)}
     return names_within(sections) | named | {"stats": " ".join(sorted(STATS))}
 
 
