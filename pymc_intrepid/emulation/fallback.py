@@ -10,7 +10,6 @@ from operator import add
 import numpy as np
 
 from pymc_intrepid.approximation.fitting import chart_along
-from pymc_intrepid.approximation.importance import effective_share, log_mean_exp
 from pymc_intrepid.base.charts import usual_degrees_of_freedom
 from pymc_intrepid.core.options import GOOD_FIT
 from pymc_intrepid.core.problem import Problem
@@ -32,14 +31,14 @@ def _mode(summit: Summit, visits: int, real: Problem, effort: Effort, rng: np.ra
     directions = summit.axes / real.unit / lengths[:, None]
     chart = chart_along(summit.centre, real.unit, directions, lengths, usual_degrees_of_freedom(size))
     chart = chart.with_periods(real.target.periods)
-    draws, logps, ratios = probe(real, pack([chart]), effort, stream_from(rng))
+    draws, logps, weights = probe(real, pack([chart]), effort, stream_from(rng))
     draws, logps = np.vstack([draws, summit.position]), np.append(logps, summit.logp)
     best, fit, lineages = (
         logps.argmax(keepdims=True),
-        effective_share(ratios),
+        weights.effective_share,
         rng.integers(2**63, size=visits),
     )
-    log_mass = log_mean_exp(ratios) if fit > GOOD_FIT else summit.log_mass
+    log_mass = weights.log_mean if fit > GOOD_FIT else summit.log_mass
     # A scout's widths are those along each coordinate, with the others held.
     narrow = 1 / np.linalg.norm(np.linalg.inv(summit.axes), axis=1)
     rough = logps[best] + np.log(narrow).sum()

@@ -1,9 +1,8 @@
 """What it means where the model gives NaN or +inf: an overflow that does no harm, or a fault that matters."""
 
 import numpy as np
-from scipy.special import softmax
 
-from pymc_intrepid.approximation.importance import log_weights
+from pymc_intrepid.approximation.importance import importance_sample, log_weights
 from pymc_intrepid.base.arrays import Matrix, Stream, Vector
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.options import MINOR, NEGLIGIBLE
@@ -76,11 +75,9 @@ def lost_mass(problem: Problem, plan: Plan, stream: Stream) -> float:
 
 def chart_draws(problem: Problem, plan: Plan, rng: np.random.Generator) -> Matrix:
     """Rough draws of the posterior, resampled from those of the charts."""
-    draws, log_charts = mixture_draws(plan.atlas, min(_DRAWS, problem.left // 2), stream_from(rng))
-    ratios = log_weights(problem(draws), log_charts)
-    if not (ratios > -np.inf).any():
-        return draws[:0]
-    return rng.choice(draws, len(draws), p=softmax(ratios))
+    count = min(_DRAWS, problem.left // 2)
+    draws, _, weights = importance_sample(problem, plan.atlas, count, stream_from(rng))
+    return draws[weights.resampled(count, rng)] if weights.effective_share else draws[:0]
 
 
 def lost_nearby(

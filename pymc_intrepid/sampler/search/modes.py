@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_intrepid.approximation.fitting import log_chart
-from pymc_intrepid.approximation.importance import effective_share, log_mean_exp, log_weights
+from pymc_intrepid.approximation.importance import ImportanceSample, Weights, importance_sample
 from pymc_intrepid.approximation.mixture import LARGEST_MIXTURE_DIMENSION, overlapping
 from pymc_intrepid.approximation.valleys import stays_above
 from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
@@ -24,7 +24,7 @@ from pymc_intrepid.core.options import (
     STRAY_MARGIN,
 )
 from pymc_intrepid.core.problem import Problem
-from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws, pack
+from pymc_intrepid.kernels.atlas import Atlas, mixture_at, pack
 from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.plan import Plan, joined_plans, shares_of
 from pymc_intrepid.sampler.search.curvature import curvature_calls, curvature_chart
@@ -99,12 +99,10 @@ class Mode:
         )
 
 
-def probe(problem: Problem, atlas: Atlas, effort: Effort, stream: Stream) -> tuple[Matrix, Vector, Vector]:
-    """Importance draws from some charts, with their log densities and log weights."""
+def probe(problem: Problem, atlas: Atlas, effort: Effort, stream: Stream) -> ImportanceSample:
+    """Enough importance draws from some charts to measure their mass and their fit."""
     count = int(effort.by_cost(problem.options.probe_draws)) + min(2 * problem.dimension, 32)
-    draws, log_charts = mixture_draws(atlas, count, stream)
-    logps = problem(draws)
-    return draws, logps, log_weights(logps, log_charts)
+    return importance_sample(problem, atlas, count, stream)
 
 
 def mode_at(problem: Problem, peak: Findings, found_in: int, effort: Effort, stream: Stream) -> Mode:
@@ -114,32 +112,30 @@ def mode_at(problem: Problem, peak: Findings, found_in: int, effort: Effort, str
     chart = chart.with_periods(problem.target.periods)
     # A few draws from a chart that is too narrow do not show it, so a curvature that costs little is always taken.
     price = curvature_calls(problem)
-    ratios = (
-        np.empty(0)
-        if price < problem.options.cheap_curvature
-        else probe(problem, pack([chart]), effort, stream)[2]
-    )
-    if effective_share(ratios) < problem.options.fit_goals[0] and price < effort.search_calls / 8:
+    weights = Weights(np.empty(0))
+    if price >= problem.options.cheap_curvature:
+        weights = probe(problem, pack([chart]), effort, stream).weights
+    if weights.effective_share < problem.options.fit_goals[0] and price < effort.search_calls / 8:
         curved = curvature_chart(problem, position, logp, peak.widths[0])
         if curved is not None:
-            curved_ratios = probe(problem, pack([curved]), effort, stream)[2]
-            if not ratios.size or np.median(curved_ratios) >= np.median(ratios):
-                chart, ratios = curved, curved_ratios
-    if not ratios.size:
-        ratios = probe(problem, pack([chart]), effort, stream)[2]
-    fit, laplace = effective_share(ratios), logp - float(log_chart(chart, position[None])[0])
+            curved_weights = probe(problem, pack([curved]), effort, stream).weights
+            if not weights.logs.size or np.median(curved_weights.logs) >= np.median(weights.logs):
+                chart, weights = curved, curved_weights
+    if not weights.logs.size:
+        weights = probe(problem, pack([chart]), effort, stream).weights
+    fit, laplace = weights.effective_share, logp - float(log_chart(chart, position[None])[0])
     trusted = fit > GOOD_FIT
     return Mode(
         peak,
         Plan.within(chart, shares_of(sweep=1)),
-        log_mean_exp(ratios) if trusted else laplace,
+        weights.log_mean if trusted else laplace,
         fit if trusted else 0.0,
         peak.positions,
         peak.logps,
         frozenset(peak.lineages.tolist()),
         found_in,
         mass_error=0.0 if trusted else rough_mass_error(dimension),
-        covered=fit * ratios.size >= problem.options.vouching_draws,
+        covered=weights.effective_count >= problem.options.vouching_draws,
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_intrepid.approximation.bridge import bridged_log_mass, jump_fit, robust_spread
 from pymc_intrepid.approximation.fisher import fisher_charts
 from pymc_intrepid.approximation.fitting import effective_count, fitted_rows, refit_chart
-from pymc_intrepid.approximation.importance import effective_share, log_mean_exp, log_weights
+from pymc_intrepid.approximation.importance import Weights, log_weights
 from pymc_intrepid.approximation.mixture import (
     LARGEST_MIXTURE_DIMENSION,
     flattened,
@@ -209,9 +209,10 @@ def _mixture(problem: Problem, assignment: Assignment, path: Walk, states: Matri
     at_draws[known.owners(draws, draw_logps, index) != index] = -np.inf
     fit = jump_fit(log_weights(logps, mixture_at(plan.atlas, states)[0]), at_draws)
     # Importance weights are blind to what the charts miss, so they count only as far as the charts fit.
-    drawn, count = effective_share(at_draws) * at_draws.size * min(1.0, 3 * fit), effective_count(states)
+    of_draws = Weights(at_draws)
+    drawn, count = of_draws.effective_count * min(1.0, 3 * fit), effective_count(states)
     inside = (at_draws > -np.inf) & (drawn > 1)
-    importance = 2 * drawn * np.exp(at_draws[inside] - log_mean_exp(at_draws)) / max(at_draws.size, 1)
+    importance = 2 * drawn * of_draws.normalised[inside]
     masses = np.append(np.full(len(states), count / len(states)), importance)
     sample = np.concatenate([states, draws[inside]]), masses / masses.sum()
     logps = np.append(logps, draw_logps[inside])
@@ -234,10 +235,11 @@ def _weighed(
     problem: Problem, assignment: Assignment, mode: Mode, states: Matrix, logps: Vector, stream: Stream
 ) -> Mode:
     """The mode with its mass and fit, from a bridge between its charts' draws and states that did not shape them."""
-    draws, draw_logps, at_draws = probe(problem, mode.plan.atlas, assignment.effort, stream)
+    draws, draw_logps, weights = probe(problem, mode.plan.atlas, assignment.effort, stream)
     modes = list(assignment.known.modes)
     modes[assignment.index] = mode
-    at_draws[ModeMixture(modes).owners(draws, draw_logps, assignment.index) != assignment.index] = -np.inf
+    owners = ModeMixture(modes).owners(draws, draw_logps, assignment.index)
+    at_draws = np.where(owners == assignment.index, weights.logs, -np.inf)
     at_states = np.minimum(logps - mixture_at(mode.plan.atlas, states)[0], 1e100)
     fit, roughness = jump_fit(at_states, at_draws), robust_spread(at_states)
     uncovered = np.mean(at_states > np.median(at_states) + 3 + 2 * roughness)
