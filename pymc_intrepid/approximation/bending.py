@@ -175,24 +175,20 @@ def _fit_coordinate(
     index: int, values: Vector, features: list[Feature], design: Matrix, gentle: int, count: float
 ) -> list[Term]:
     """Fit one coordinate's terms. Only the first `gentle` features, which grow linearly at most, enter its scale."""
-    residuals, terms = values, []
+    residuals, terms = values, list[Term]()
     if len(features) > 1:
         spread, scales, log_slopes = np.ones(values.size), [0], np.zeros(1)
         for turn in range(4):
-            # A shift may also come before the scale, as the mean of a non-centred variable does.
-            whole = design if len(scales) == 1 else np.concatenate([design, spread * design[:gentle]])
-            shifts, slopes = _regress(whole, values, spread**-2, count)
-            residuals = values - slopes @ whole[shifts]
+            shifts, slopes = _regress(design, values, spread**-2, count)
+            residuals = values - slopes @ design[shifts]
             if turn < 3:
                 scales, log_slopes = _regress_log_scale(design[:gentle], residuals, count)
                 spread = np.exp(log_slopes @ design[scales])
-            if whole is design and len(scales) == 1:
+            if len(scales) == 1:
                 break
-        residuals, outer = residuals / spread, len(features)
-        shifted = list(zip(shifts, slopes, strict=True))
-        terms = [((SHIFT, index, *features[k - outer]), c) for k, c in shifted if k >= outer]
-        terms += [((SCALE, index, *features[k]), c) for k, c in zip(scales, log_slopes, strict=True)]
-        terms += [((SHIFT, index, *features[k]), c) for k, c in shifted if k < outer]
+        residuals = residuals / spread
+        terms = [((SCALE, index, *features[k]), c) for k, c in zip(scales, log_slopes, strict=True)]
+        terms += [((SHIFT, index, *features[k]), c) for k, c in zip(shifts, slopes, strict=True)]
     skewness = float(np.mean(_standardised(residuals[:, None]) ** 3))
     if abs(skewness) > 0.1 + 2.5 * np.sqrt(6 / count):
         skew = float(np.interp(skewness, _SKEWNESSES, _SKEWS))

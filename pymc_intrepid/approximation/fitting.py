@@ -66,14 +66,7 @@ def refit_chart(
         return np.maximum(log_chart(candidate, held_out), -1e50)
 
     count, old_scores = effective_count(fitted), scores(chart)
-    bent = list(bent_charts(fitted, count)) if bend else []
-    # In few dimensions heavy tails cost little, and they reach along a ridge to where no walker has been.
-    heavy = [
-        replace(candidate, degrees_of_freedom=max(3.0, candidate.degrees_of_freedom / 3))
-        for candidate in bent
-    ]
-    bent = heavy if states.shape[1] <= 4 else bent + heavy
-    bent += heavy_tailed_charts(fitted, count) if bend else []
+    bent = [*bent_charts(fitted, count), *heavy_tailed_charts(fitted, count)] if bend else []
     # A skewed mode's mean is off its peak, which shows long before there are states enough to beat its curvature.
     recentred = [] if chart.bent else [replace(chart, centre=fitted.mean(axis=0))]
     affine = [] if others and states.shape[1] > ALWAYS_DENSE else _affine_charts(fitted, count)
