@@ -12,7 +12,6 @@ COMPONENT_GAP = 3.0  # In widths, what parts two values of one coordinate.
 MOST_COMPONENTS = 32
 CROWD = 16  # So many modes get the whole benefit of the doubt, and more share it.
 LONE_SHARE = 0.998  # Of the mass. A mode that has it needs no jumps.
-LEAST_PART = 0.1  # Of a mode's weight. A lighter group of charts may only be there in case.
 MANY_CHARTS = 8  # In one of several modes. More would slow every jump, so half a good fit will do.
 LEAST_SURPRISE = 2.0  # Errors in the charts alone change a point's rank by about this factor.
 BENT_SHARE = 0.15  # The weight of a bent chart beside several plain ones.

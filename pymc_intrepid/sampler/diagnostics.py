@@ -174,8 +174,7 @@ class Diagnostics:
         made = cls(
             masses=masses,
             mode_scouts=scouts,
-            modes=sum(mode.parts for mode, kept in zip(search.modes, matters, strict=True) if kept)
-            + search.recombined,
+            modes=int(matters.sum()) + search.recombined,
             singletons=int((scouts[matters] <= 1).sum()) + search.recombined,
             scouts=search.sent,
             smallest_basin=search.smallest_basin,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_intrepid.approximation.fitting import log_chart
 from pymc_intrepid.approximation.importance import ImportanceSample, Weights, importance_sample
-from pymc_intrepid.approximation.mixture import LARGEST_MIXTURE_DIMENSION, overlapping
+from pymc_intrepid.approximation.mixture import LARGEST_MIXTURE_DIMENSION
 from pymc_intrepid.approximation.valleys import stays_above
 from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
@@ -17,9 +17,7 @@ from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.options import (
     CROWD,
     GOOD_FIT,
-    LEAST_PART,
     LONE_SHARE,
-    MANY_CHARTS,
     SLACK,
     STRAY_MARGIN,
 )
@@ -60,14 +58,6 @@ class Mode:
     @property
     def nested(self) -> bool:
         return any(chart.hubs.size for chart in self.plan.charts)
-
-    @property
-    def parts(self) -> int:
-        """More than one if its walker hopped a valley, so that its charts fall into separate groups."""
-        if self.nested or len(self.plan.charts) > MANY_CHARTS / 2:
-            return 1  # Along a ridge or a neck, charts that hardly overlap are no sign of a valley.
-        weights = np.bincount(overlapping(self.plan.charts, self.plan.weights), self.plan.weights)
-        return int((weights > LEAST_PART).sum())
 
     def hides(self, finding: Findings) -> bool:
         """Charts that fit their own walker but not this finding may hide a spike, or a broad base beneath one."""

@@ -30,7 +30,6 @@ from pymc_intrepid.sampler.search.symmetries import (
     highest_copy,
     place_to_try,
     useful_symmetries,
-    without_lower_copies,
 )
 from pymc_intrepid.symmetry.group import Symmetry, count_copies
 
@@ -281,7 +280,7 @@ class Search:
         mode = mode_at(problem, finding, self.rounds, effort, stream_from(rng))
         mode = replace(mode, lineages=lineages, log_copy_share=share)
         if connected is None:
-            self.modes = without_lower_copies(problem, self.symmetries, self.modes, mode)
+            self.modes = [*self.modes, mode]
         else:
             self.modes[connected] = self.modes[connected].joined_with(mode, charts=True)
         self.prune()
@@ -319,11 +318,6 @@ class Search:
             ends: list[tuple[Vector, float, Vector | None]] = [(peaks[index], mode.peak.logps[0], None)]
             if problem.hierarchical:
                 ends.append((*ends[0][:2], np.log(widths[index] / finding.widths[0])))
-            if mode.walks and len(mode.plan.charts) == 1:
-                # The walker may have gone far along a ridge from the peak that it set out from.
-                centre = mode.plan.charts[0].centre
-                if (height := float(problem(centre[None])[0])) > mode.logps.max():
-                    ends.append((centre, height, None))
             # From a peak, a path to a typical state has so far to fall that a valley could hide in it.
             if mode.walks and not finding.arrived[0]:
                 nearest = (

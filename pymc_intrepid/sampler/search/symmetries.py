@@ -210,25 +210,6 @@ def highest_copy(
     return peak, min(float(log_total - log_count - peak.logps[0]), 0.0), symmetries
 
 
-def without_lower_copies(
-    problem: Problem, symmetries: Sequence[Symmetry], modes: Sequence[Mode], new: Mode
-) -> list[Mode]:
-    """The modes and the new one, which takes the place of any that it proves to be a higher copy of."""
-    lower = [mode for mode in modes if mode.peak.logps[0] < new.peak.logps[0]]
-    if not lower or all(symmetry.exact for symmetry in symmetries):
-        return [*modes, new]
-    peaks = sum((mode.peak for mode in lower[1:]), lower[0].peak)
-    images = aligned_findings(problem, symmetries, [new], peaks)[0]
-    same = images.at(new.peak.positions[0]) | (
-        ModeMixture([new]).excess(images.positions, images.logps)[0] < 0
-    )
-    same &= (images.positions != peaks.positions).any(axis=1) & (images.logps > new.peak.logps[0] - MINOR)
-    copies = list(compress(lower, same))
-    for mode in copies:
-        new = new.joined_with(mode, charts=False)
-    return [*(mode for mode in modes if mode not in copies), new]
-
-
 def without_copies(
     problem: Problem, symmetries: Sequence[Symmetry], modes: Sequence[Mode], suspects: Sequence[Mode]
 ) -> list[Mode]:
