@@ -114,7 +114,7 @@ def _probes(session: Session) -> tuple[Matrix, Vector]:
     order = np.argsort(-logps, kind="stable")
     order = order[np.isfinite(logps[order])]
     positions, logps = positions[order], logps[order]
-    unsure = session.untuned or not session.run.search
+    unsure = not all(chain.tuned and chain.plan for chain, _ in session.traces)
     chosen = (
         high_and_far_apart(positions, logps, _PROBES_OF_A_WARM_UP if session.untuned else 2) if unsure else []
     )

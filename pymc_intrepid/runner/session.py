@@ -151,14 +151,16 @@ class Session:
 
     def _estimate(self) -> str:
         """The weights of the modes so far or, if there is only one, the first variable's mean."""
-        plan = self.traces[0].chain.plan
+        kernel = self.traces[0].chain.kernel
+        kernel = kernel.inner if isinstance(kernel, Corrected) else kernel
         length = int(min(self.wanted, *(len(trace.draws) for trace in self.traces)))
-        if plan is None or not length:
+        if not length:
             return ""
         step = 1 + length // _SHOWN_DRAWS
         positions = np.concatenate([trace.draws.positions[:length:step] for trace in self.traces])
-        shares = np.sort(np.bincount(modes_at(plan, positions)) / len(positions))[::-1]
-        if shares[0] < 1 and isinstance(self.traces[0].chain.kernel, ChartMoves | Corrected):
+        # The charts of any other kernel leave out copies or parts.
+        modes = modes_at(kernel.plan, positions) if isinstance(kernel, ChartMoves) else np.zeros(1, int)
+        if (shares := np.sort(np.bincount(modes) / len(modes))[::-1])[0] < 1:
             listed = " ".join(f"{share:.0%}" for share in shares[:_SHOWN_MODES] if share)
             return f"{length:,} draws, modes {listed}" + " ..." * bool(shares[_SHOWN_MODES:].any())
         outputs = self.job.outputs

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from copy import deepcopy
+from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -39,8 +39,8 @@ class State:
     def move_to(self, position: Vector, logp: float) -> None:
         self.position[:], self.logp, self.frame = position, logp, None
 
-    def copy(self) -> Self:
-        return replace(deepcopy(replace(self, frame=None)), frame=self.frame)
+    def copy(self) -> "State":
+        return State(self.position.copy(), self.logp, self.stream.copy(), copy(self.phases), self.frame)
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,6 +115,8 @@ class Warmup:
             whole = self.whole.diagnostics(problem)
             diagnostics.take_warnings(whole)
             diagnostics.modes = max(diagnostics.modes, whole.modes)
+        if self.whole.changing:  # What the replicas saw holds only for the other steps' present values.
+            diagnostics.masses, diagnostics.stray_level = 0 * diagnostics.masses, np.inf
         diagnostics.modes = min(diagnostics.modes, MOST_MODES)
         self.kernel, self.diagnostics = Expanded(kernel) if expansion else kernel, diagnostics
         logps = np.full(len(states), np.nan) if expansion else trials.tuning.logps
