@@ -28,6 +28,7 @@ class Expansion(NamedTuple):
     """The same posterior in the form in which it best falls into blocks: centred, and with no label summed out."""
 
     problem: "Problem"
+    centred: tuple[str, ...]  # The variables that it has centred.
     forth: Callable[[Matrix, Stream], Matrix]  # From the chain's positions, with an exact draw of the labels.
     back: Callable[[Matrix], Matrix]
 
@@ -50,7 +51,8 @@ class Problem(Evaluator):
     ranges: Matrix = field(default_factory=lambda: np.zeros((0, 2)))  # Their least and greatest values.
     chartable: bool = True  # False if they are too many, or the whole too large, for charts of the whole.
     factors: Callable[[], Factors | None] = lambda: None  # It may have to compile them.
-    expansion: Callable[[], Expansion | None] = lambda: None  # If it differs. It may have to compile.
+    # From the names of the variables to centre if they can be. None if nothing would change. It may compile.
+    expansion: Callable[[tuple[str, ...]], Expansion | None] = lambda names: None
     space: Space | None = None  # Where to look for symmetries, if at all.
     emulated: "Problem | None" = None  # A cheap stand-in for it, if one has been learnt.
 

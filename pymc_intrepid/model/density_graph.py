@@ -28,8 +28,8 @@ class DensityGraph:
     """The density of `vars` given the model's other variables, in PyMC's transformed space. It never changes.
 
     `likelihood` is a scalar graph that takes T's place. With `summing`, those of `vars` that can be are summed out,
-    unless their names are `kept`, and take no place in a position. With `centring`, arrays that the model has in
-    non-centred form are centred. Making one compiles nothing.
+    unless their names are `kept`, and take no place in a position. Those that `centring` names are centred,
+    if the model has them in non-centred form. Making one compiles nothing.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class DensityGraph:
         likelihood: Any = None,
         summing: bool = False,
         kept: Collection[str] = (),
-        centring: bool = False,
+        centring: Collection[str] = (),
         initial_point: Point | None = None,
     ) -> None:
         model = modelcontext(model)
@@ -50,11 +50,7 @@ class DensityGraph:
         with without_c_compiler():
             own = terms.log_terms(model, likelihood)
             self.initial_point: Final = self._completed(initial_point or {})
-            arrays = [
-                x
-                for x in self.chosen
-                if centring and not is_discrete(x) and self.initial_point[x.name].size > 1
-            ]
+            arrays = [x for x in self.chosen if x.name in centring and not is_discrete(x)]
             own, changes = (
                 centred(own, arrays, varied_rows(model, self.point_by_variable)) if arrays else (own, [])
             )

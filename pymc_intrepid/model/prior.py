@@ -45,7 +45,8 @@ class PriorSample:
 
     def with_draws(self, draws: Matrix) -> "PriorSample":
         """The sample after a change of some coordinates."""
-        changed, draws = (draws != self.draws).any(axis=0), draws[np.isfinite(draws).all(axis=1)]
+        draws = np.where(np.isfinite(draws), draws, self.draws)
+        changed = (draws != self.draws).any(axis=0)
         centre = np.where(changed, np.median(draws, axis=0), self.centre)
         return PriorSample(
             draws, centre, np.where(changed, _robust_spread(draws), self.spread), self.drawable

@@ -175,6 +175,7 @@ class Setup:
         self.space = symmetry_space(density) if symmetries else None
         self.density, self.settings, self.scouts, self.exploration = density, settings, scouts, exploration
         self.options = options or Options()
+        self._expansions: dict[tuple[str, ...], Setup | None] = {}
         self._prior_data = self._read_prior_data()
         self.prior, self._hierarchical = prior_sample(density), terms.is_hierarchical(density.model)
         dimension, published = density.layout.size, settings.scale is not None
@@ -224,16 +225,20 @@ class Setup:
             **self.exploration,
         )
 
-    @cached_property
-    def _expanded(self) -> "Setup | None":
+    def _expanded(self, names: tuple[str, ...]) -> "Setup | None":
         """A few labels may each be read by many terms, which their sum then joins. Many labels join none."""
         density, labels = self.density, sum(labels.order.size for labels in self.density.labels)
         if not self.space or density.black_box or labels > self.options.charted_integers or self._described:
             return None
-        expanded = density.with_settings(summing=False, centring=True)
-        if not (labels or expanded.centrings):
-            return None
-        return Setup(expanded, self.settings, symmetries=True, options=self.options, **self.exploration)
+        if names not in self._expansions:
+            values = [density.model.rvs_to_values[density.model[name]].name for name in names]
+            expanded = density.with_settings(summing=False, centring=values)
+            if not expanded.centrings and (names or not labels):
+                self._expansions[names] = self._expanded(()) if labels else None
+            else:
+                settings: Any = {"symmetries": True, "options": self.options, **self.exploration}
+                self._expansions[names] = Setup(expanded, self.settings, **settings)
+        return self._expansions[names]
 
     @property
     def _described(self) -> bool:
@@ -241,16 +246,16 @@ class Setup:
         settings = (self.exploration.get(name) for name in ("parent", "anchor", "radial"))
         return any(x is not None for x in settings) or self.exploration.get("contours", "auto") != "auto"
 
-    def _expansion(self, binding: Binding, seed: int) -> Expansion | None:
-        if self._expanded is None:
+    def _expansion(self, binding: Binding, seed: int, names: tuple[str, ...]) -> Expansion | None:
+        if (setup := self._expanded(names)) is None:
             return None
-        problem = self._expanded.problem(binding.others, seed)
-        maps = ExpansionMaps(binding, problem.binding)
-        return Expansion(
-            replace(problem, target=problem.target._replace(counts=binding.target.counts)),
-            maps.forth,
-            maps.back,
+        problem = setup.problem(binding.others, seed)
+        maps, counted = (
+            ExpansionMaps(binding, problem.binding),
+            problem.target._replace(counts=binding.target.counts),
         )
+        centred = tuple(self.density.model.values_to_rvs[x.variable].name for x in setup.density.centrings)
+        return Expansion(replace(problem, target=counted), centred, maps.forth, maps.back)
 
     def effort(self, budget: int | None = None, call_time: float | None = None) -> Effort:
         """`budget` is the calls of all the chains that share the warm-up. `call_time` is a black box's."""

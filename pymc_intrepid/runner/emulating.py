@@ -172,7 +172,12 @@ class Sampler:
         chain.nans += nans * int((logps[:-1] == -np.inf).sum())
         positions = proposal.points[places]
         stats = self._noted(
-            chain, positions, logps[places], (logps - proposal.emulated)[places], calls, self.moves[index]
+            chain,
+            positions,
+            logps[places],
+            logps[places] - proposal.emulated[places],
+            calls,
+            self.moves[index],
         )
         values = {
             source: self._values(trace, proposal.points[source], answers.get(source))

@@ -8,21 +8,25 @@ from pymc_intrepid.approximation.mixture import flattened
 from pymc_intrepid.core.options import CROWD
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.sampler.adapter import Adapter, Fixed, Tuning
+from pymc_intrepid.sampler.kernel import Kernel
+from pymc_intrepid.sampler.mixing import trial_shares
 from pymc_intrepid.sampler.moves.blocks.adapter import BlockAdapter
 from pymc_intrepid.sampler.moves.blocks.collective import EnsembleAdapter
 from pymc_intrepid.sampler.moves.blocks.partition import blocks_among
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
 from pymc_intrepid.sampler.moves.charts import ChartMoves
+from pymc_intrepid.sampler.moves.combinators import Expanded, Mix
 from pymc_intrepid.sampler.moves.integers.adapter import IntegerAdapter
 from pymc_intrepid.sampler.moves.integers.indicators import find_partners
 from pymc_intrepid.sampler.moves.integers.ties import tied_integers
 from pymc_intrepid.sampler.moves.shared import SharedAdapter, TrajectoryAdapter
 from pymc_intrepid.sampler.moves.symmetries import SymmetryAdapter
-from pymc_intrepid.sampler.plan import joined_plans, shares_of
+from pymc_intrepid.sampler.plan import Plan, joined_plans, shares_of
 from pymc_intrepid.sampler.search.modes import ModeMixture
 from pymc_intrepid.sampler.structure import Structure
 
 WHOLE = "charts"
+_INTERWOVEN = 16  # Transitions in a draw.
 
 
 def find_parts(
@@ -45,7 +49,7 @@ def find_parts(
         np.arange(problem.dimension), np.concatenate([integers, partners, blocks, counts], axis=None)
     )
     # Blocks with one mode gain more from charts, which can follow a hierarchy's funnel.
-    shared, alone = SharedAdapter(np.union1d(rest, structure.unimodal)), ~np.isin(integers, counts)
+    shared, alone = SharedAdapter(np.union1d(rest, structure.unimodal(problem))), ~np.isin(integers, counts)
     parts: list[Adapter] = [*blocked, *[shared] * bool(shared.free.size)]
     if alone.any():
         sites = IntegerAdapter.of(problem, integers[alone], partners[alone], idle[alone], tied.size, shared)
@@ -63,7 +67,27 @@ def _charts_of(whole: ChartAdapter) -> Adapter:
     """Of a search that was left unfinished, the jumps between its heaviest modes are kept."""
     if whole.kernel:
         return Fixed(WHOLE, whole.kernel)
+    plan = _heaviest_charts(whole)
+    return Fixed(
+        WHOLE, ChartMoves(replace(plan, shares=shares_of(independent=1, transport=bool(plan.modes.any()))))
+    )
+
+
+def _heaviest_charts(whole: ChartAdapter) -> Plan:
     known = ModeMixture(whole.search.modes[:CROWD])
-    plan = joined_plans([mode.plan for mode in known.modes], flattened(known.likely_masses))
-    shares = shares_of(independent=1, transport=len(known.modes) > 1)
-    return Fixed(WHOLE, ChartMoves(replace(plan, shares=shares)))
+    return joined_plans([mode.plan for mode in known.modes], flattened(known.likely_masses))
+
+
+def interwoven(problem: Problem, inner: Kernel, centred: tuple[str, ...], whole: ChartAdapter) -> Mix:
+    """A kernel of an expansion, with a few moves of the problem itself in each draw (Yu and Meng, 2011).
+
+    Centring makes a funnel of small scales, and leaves out a scale of zero. The model's own form has neither fault.
+    """
+    plan = (
+        _heaviest_charts(whole)
+        if whole.rounds
+        else ChartMoves.published(problem.centre, problem.unit, 0.0, 1).plan
+    )
+    plan = replace(plan, shares=trial_shares(plan, False, whole.beta), transitions=_INTERWOVEN)
+    parts = {"expanded": Expanded(centred, inner), WHOLE: ChartMoves(plan)}
+    return Mix(parts, {"expanded": 1.0, WHOLE: 1 / inner.pace}, inner.pace, "expanded")

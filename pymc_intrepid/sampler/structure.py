@@ -22,9 +22,15 @@ class Structure:
     position: Vector  # Where the parts' tuning begins.
     known: list[Matrix] = field(default_factory=list)  # States from each mode that has been found.
     blocks: Integers = field(default_factory=no_blocks)  # Continuous ones, some with modes of their own.
-    # The coordinates of those variables in the blocks that have no such modes.
-    unimodal: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
-    expanded: bool = False  # Whether all this is of the problem's expansion.
+    multimodal: tuple[str, ...] = ()  # The variables in those.
+    centred: tuple[str, ...] | None = (
+        None  # If all this is of an expansion of the problem: what that has centred.
+    )
+
+    def unimodal(self, problem: Problem) -> Integers:
+        """The coordinates of the other variables in the blocks."""
+        inside = self.blocks[self.blocks >= 0]
+        return inside[~np.isin(np.array(problem.names, object)[problem.variables[inside]], self.multimodal)]
 
 
 def shown_by(whole: ChartAdapter, problem: Problem, rng: np.random.Generator) -> Structure | None:
@@ -48,20 +54,28 @@ def with_blocks(
 ) -> Structure | None:
     """The blocks of the continuous coordinates, or of `free`, if the peaks that the charts meet combine theirs.
 
-    They are taken from the expansion if they show there. Centred blocks are less tied to the shared coordinates,
-    and a sum over labels can hide blocks.
+    A sum over labels can hide blocks, so they are looked for without it too. Their variables are then centred if
+    they can be: data that are sharp enough to make modes tie non-centred blocks to the shared coordinates.
     """
+
+    def expanded(names: tuple[str, ...], known: Structure | None) -> Structure | None:
+        if not (expansion := problem.expansion(names)) or (known and known.centred == expansion.centred):
+            return None
+        stream = stream_from(rng)
+        position, *states = (expansion.forth(x, stream) for x in (found.position[None], *found.known))
+        # Centring leaves out any mode in which a scale is zero, and the model's own moves would seldom find it.
+        likely = np.vstack([position, *states, expansion.problem.parent_draws])
+        if expansion.centred and expansion.problem.log_priors(likely).min() == -np.inf:
+            return None
+        start = Structure(position[0], states, centred=expansion.centred)
+        return _tried(start, charts.search, expansion.problem, rng, None)
+
     if not charts.rugged:
         return None
-    plain = _tried(found, charts.search, problem, rng, free)
-    if not ((plain or problem.has_labels) and (expansion := problem.expansion())):
-        return plain
-    stream = stream_from(rng)
-    position, *known = (expansion.forth(x, stream) for x in (found.position[None], *found.known))
-    return (
-        _tried(Structure(position[0], known, expanded=True), charts.search, expansion.problem, rng, None)
-        or plain
+    blocked = _tried(found, charts.search, problem, rng, free) or (
+        expanded((), None) if problem.has_labels else None
     )
+    return blocked and (expanded(blocked.multimodal, blocked) or blocked)
 
 
 def _tried(
@@ -81,6 +95,6 @@ def _tried(
     for place in places:
         split = members[scouts.split(scouts.search(place, problem.options.block_scouts // 2))]
         if len(split) >= FEWEST_BLOCKS:
-            multimodal = np.isin(problem.variables, problem.variables[split[split >= 0]])
-            return replace(found, blocks=members, unimodal=np.flatnonzero(scouts.inside & ~multimodal))
+            names = tuple(problem.names[k] for k in np.unique(problem.variables[split[split >= 0]]))
+            return replace(found, blocks=members, multimodal=names)
     return None

@@ -11,10 +11,9 @@ from pymc_intrepid.sampler.adapter import Tuning
 from pymc_intrepid.sampler.diagnostics import MOST_MODES, Diagnostics
 from pymc_intrepid.sampler.kernel import Kernel
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
-from pymc_intrepid.sampler.moves.combinators import Expanded
 from pymc_intrepid.sampler.moves.integers.ties import tied_integers
 from pymc_intrepid.sampler.moves.shared import SharedAdapter
-from pymc_intrepid.sampler.parts import WHOLE, find_parts
+from pymc_intrepid.sampler.parts import WHOLE, find_parts, interwoven
 from pymc_intrepid.sampler.structure import Structure, shown_by, with_blocks
 from pymc_intrepid.sampler.trials import Trials
 
@@ -49,16 +48,17 @@ class Warmup:
         with problem.limited_to(whole.effort.tuning_calls - (problem.calls - origin)):
             found = self._new_structure(problem, rng)
         self.structure = found or self.structure
-        expansion = problem.expansion() if self.structure and self.structure.expanded else None
-        problem = expansion.problem if expansion else problem
-        if trials := self._trials(problem, found) if found else self.trials:
+        centred = self.structure.centred if self.structure else None
+        expansion = None if centred is None else problem.expansion(centred)
+        parted = expansion.problem if expansion else problem
+        if trials := self._trials(parted, found) if found else self.trials:
             self.trials = trials
-            with problem.limited_to(trials.left(problem.calls - origin)):
+            with parted.limited_to(trials.left(problem.calls - origin)):
                 for adapter in trials.adapters:
-                    adapter.search(problem, trials.tuning, rng)
-                records, details = trials.run(problem, rng)
+                    adapter.search(parted, trials.tuning, rng)
+                records, details = trials.run(parted, rng)
                 for adapter in trials.adapters:
-                    adapter.refit(problem, records, details)
+                    adapter.refit(parted, records, details)
             if trials.done:
                 self._take_mix(trials, problem, expansion, rng)
         elif whole.pilot:
@@ -98,7 +98,7 @@ class Warmup:
         whole, start = self.whole, structure.position[None].copy()
         tuning = Tuning(whole.effort, whole.beta, start, problem(start), structure.known)
         adapters = find_parts(
-            problem, tuning, structure, whole if whole.rounds and not structure.expanded else None
+            problem, tuning, structure, whole if whole.rounds and structure.centred is None else None
         )
         if not problem.limited:
             calls = tuning.effort.tuning_calls + sum(adapter.extra_calls for adapter in adapters)
@@ -110,7 +110,10 @@ class Warmup:
     def _take_mix(
         self, trials: Trials, problem: Problem, expansion: Expansion | None, rng: np.random.Generator
     ) -> None:
-        (kernel, diagnostics), states = trials.outcome(problem, rng), trials.tuning.states
+        (kernel, diagnostics), states = (
+            trials.outcome(expansion.problem if expansion else problem, rng),
+            trials.tuning.states,
+        )
         if self.whole.done and not self._has_blocks:
             whole = self.whole.diagnostics(problem)
             diagnostics.take_warnings(whole)
@@ -118,6 +121,7 @@ class Warmup:
         if self.whole.changing:  # What the replicas saw holds only for the other steps' present values.
             diagnostics.masses, diagnostics.stray_level = 0 * diagnostics.masses, np.inf
         diagnostics.modes = min(diagnostics.modes, MOST_MODES)
-        self.kernel, self.diagnostics = Expanded(kernel) if expansion else kernel, diagnostics
+        self.kernel = interwoven(problem, kernel, expansion.centred, self.whole) if expansion else kernel
+        self.diagnostics = diagnostics
         logps = np.full(len(states), np.nan) if expansion else trials.tuning.logps
         self.states = list(zip(expansion.back(states) if expansion else states, logps.tolist(), strict=True))

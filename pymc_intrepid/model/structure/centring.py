@@ -1,7 +1,8 @@
 """Writes non-centred variables in centred form.
 
 If the likelihood sees z only as θ = a + b z, where a and b depend on other variables, then sharp data tie z to those.
-In terms of θ they are free. The change of variables is exact for any a and b, so a poor choice costs only time.
+In terms of θ they are free. Where b is zero, or so small beside a that θ would lose z to rounding, the centred
+density is zero. So it is that of the posterior without that region, which other moves must serve.
 """
 
 from collections import defaultdict
@@ -52,12 +53,15 @@ def _affine_image(variable: Any, terms: Sequence[Any]) -> tuple[Any, Centring]:
 def _centred(terms: Terms, image: Any, change: Centring) -> Terms:
     """The terms after one change, with its Jacobian in the prior."""
     variable, offset, scale = change
-    new = variable.type()
+    new, invertible = variable.type(), abs(scale) > np.finfo(variable.dtype).eps ** 0.5 * abs(offset)
+    scale = pt.switch(invertible, scale, 1)
     original, arrays = ((new - offset) / scale).astype(variable.dtype), terms.arrays()
     for old, replacement in ((image, new.astype(image.dtype)), (variable, original), (new, variable)):
         arrays = graph_replace(arrays, {old: old.type.filter_variable(replacement)}, strict=False)
     prior = dict(zip(terms.prior, arrays, strict=False))
-    prior[variable, "Jacobian"] = -pt.log(abs(pt.broadcast_to(scale, variable.shape)))
+    prior[variable, "Jacobian"] = pt.broadcast_to(
+        pt.switch(invertible, -pt.log(abs(scale)), -np.inf), variable.shape
+    )
     return Terms(prior, arrays[len(terms.prior) :])
 
 
@@ -70,7 +74,8 @@ def changed(changes: Sequence[Centring], rows: Mapping[Any, Any], *, back: bool 
             x.reshape(len(x), *[1] * (values.ndim - x.ndim), *x.shape[1:])
             for x in evaluate_rows(graphs, rows)
         )
-        rows[variable] = (values - offset) / scale if back else offset + scale * values
+        with np.errstate(all="ignore"):
+            rows[variable] = (values - offset) / scale if back else offset + scale * values
     return rows
 
 
@@ -92,8 +97,7 @@ def centred(terms: Terms, variables: Sequence[Any], rows: Mapping[Any, Any]) -> 
             after, jacobian = evaluate_rows(
                 [total(new.arrays()), new.prior[variable, "Jacobian"].sum()], moved
             )
-        if (finite := np.isfinite(before)).any() and np.allclose(
-            (after - jacobian)[finite], before[finite], 1e-4
-        ):
+            finite = np.isfinite(before) & np.isfinite(jacobian)
+        if finite.any() and np.allclose(after[finite] - jacobian[finite], before[finite], 1e-4):
             terms, rows, changes = new, moved, [*changes, change]
     return terms, changes

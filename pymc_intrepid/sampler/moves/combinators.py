@@ -66,7 +66,9 @@ class BoundMix(Move):
         ]
 
     def locate(self) -> Location:
-        return Location(self.watched.locate().mode, self.state.logp)
+        # One part's charts need not cover where the others go, so only a plain log density can show a stray.
+        mode, log_ratio, charted = self.watched.locate()
+        return Location(mode, log_ratio if charted is None else self.state.logp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,29 +110,31 @@ class BoundGiven(Move):
 
 @dataclass(frozen=True, eq=False)
 class Expanded(Kernel):
-    """A kernel of the problem's expansion. The position is carried there, moved, and carried back."""
+    """A kernel of the problem's expansion. The position is carried there, moved, and carried back.
+
+    It stays put where the expansion has no density, so it belongs in a mix with moves of the problem itself.
+    """
 
     kind = "expanded"
+    centred: tuple[str, ...]
     inner: Kernel
 
     def bind(self, context: Context) -> "BoundExpanded":
         return BoundExpanded(self, context)
 
-    @property
-    def pace(self) -> int:
-        return self.inner.pace
-
 
 class BoundExpanded(Move):
     def __init__(self, kernel: Expanded, context: Context) -> None:
         super().__init__(context)
-        expansion = self.problem.expansion()
+        expansion = self.problem.expansion(kernel.centred)
         assert expansion is not None
         self.expansion, self.inner = expansion, kernel.inner.bind(context.given(expansion.problem))
 
     def advance(self, transitions: int) -> None:
         there = self.expansion.forth(self.state.position[None], self.state.stream)
         self.inner.state.move_to(there[0], float(self.inner.problem(there)[0]))
+        if self.inner.state.logp == -np.inf:
+            return
         self.inner.advance(transitions)
         here = self.expansion.back(self.inner.state.position[None])
         if (logp := float(self.problem(here)[0])) > -np.inf:  # Or else the way back has overflowed.

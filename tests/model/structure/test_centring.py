@@ -30,7 +30,7 @@ def hierarchy(spelling=None):
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_the_density_is_that_of_the_centred_model(spelling):
-    binding = Density(hierarchy(SPELLINGS[spelling]), centring=True).bind()
+    binding = Density(hierarchy(SPELLINGS[spelling]), centring=["z", "theta"]).bind()
     points = np.random.default_rng(0).normal(size=(20, 6))
     found, expected = (BoundEvaluator.of(x)(points) for x in (binding, Density(hierarchy()).bind()))
     np.testing.assert_allclose(found, expected)
@@ -48,4 +48,4 @@ def test_the_density_is_that_of_the_centred_model(spelling):
     ],
 )
 def test_what_is_centred_or_is_not_affine_is_left_alone(spelling):
-    assert not Density(hierarchy(spelling), centring=True).centrings
+    assert not Density(hierarchy(spelling), centring=["z", "theta"]).centrings

@@ -106,6 +106,6 @@ def test_a_kernel_of_the_centred_and_labelled_problem_is_exact_for_the_chains_ow
     if fault == "labels":
         monkeypatch.setattr(LabelSampler, "draw", lambda *_: {"k": rng.integers(2)})
     problem = setup.problem(None, 0)
-    move, start = bound(Expanded(given(0, 1, 2, 3, 4)), problem), draw(600, rng)
+    move, start = bound(Expanded(("z",), given(0, 1, 2, 3, 4)), problem), draw(600, rng)
     assert move.inner.problem.dimension == 5
     assert is_invariant(start, moved(move, start, 10), draw(20 * COUNT, rng)) == (fault is None)
