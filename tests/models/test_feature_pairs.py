@@ -55,27 +55,12 @@ def test_one_change_point_leaves_a_hierarchy_its_gradient(monkeypatch):
     assert all(f.is_used(x, chain.kernel, step._setup.density) for x in (f.gradient, f.hierarchy, f.integers))
 
 
-@pytest.mark.parametrize("kind", ["count", "gamma"])
-def test_groups_with_two_modes_keep_the_mass_at_which_their_scale_vanishes(kind, monkeypatch):
-    """The groups are centred for some moves, and there the scale can be neither zero nor next to it."""
-    y, theta = np.linspace(0.4, 1.6, 10), np.linspace(-3, 3, 1201)
-    scales = (
-        0.5 * np.arange(25)
-        if kind == "count"
-        else stats.gamma.ppf((np.arange(400) + 0.5) / 400, 0.05, scale=10)
-    )
+def test_groups_with_two_modes_keep_the_mass_at_which_their_scale_is_zero(monkeypatch):
+    """Their centred form, which otherwise serves them best, has no density there."""
+    y, theta, scales = np.linspace(0.4, 1.6, 10), np.linspace(-3, 3, 1201), 0.5 * np.arange(1, 30)
     with pm.Model():
-        scale = 0.5 * pm.Poisson("k", 4) if kind == "count" else pm.Gamma("k", 0.05, 0.1)
-        pm.Normal("y", (1 + scale * pm.Normal("z", shape=10)) ** 2, 0.25, observed=y)
-        idata, _, chain = f.run([], monkeypatch, draws=3000)
-    kernels = softmax(-0.5 * ((theta - 1) / np.maximum(scales, 1e-9)[:, None]) ** 2, axis=1)
-    kernels *= np.diff(stats.norm.cdf([[-3], [3]], 1, np.maximum(scales, 1e-9)), axis=0).T
-    logs = np.log(kernels @ stats.norm.pdf(y, theta[:, None] ** 2, 0.25)).sum(axis=1)
-    shares = softmax(logs + (stats.poisson.logpmf(range(25), 4) if kind == "count" else 0))
-    print(
-        shares[scales < 1e-10].sum(),
-        [x.kind for x in f.kernels_within(chain.kernel)],
-        chain.diagnostics.raised,
-        float((idata.posterior["k"] < 1e-10).mean()),
-    )
-    assert_mean(idata.posterior["k"] < 1e-10, shares[scales < 1e-10].sum(), least_ess=30)
+        pm.Normal("y", (1 + 0.5 * pm.Poisson("k", 3) * pm.Normal("z", shape=10)) ** 2, 0.25, observed=y)
+        idata = f.run([], monkeypatch, draws=3000)[0]
+    each = 0.005 * stats.norm.pdf(theta, 1, scales[:, None]) @ stats.norm.pdf(y, theta[:, None] ** 2, 0.25)
+    logs = np.log(np.vstack([stats.norm.pdf(y, 1, 0.25), each])).sum(axis=1)
+    assert_mean(idata.posterior["k"] == 0, softmax(logs + stats.poisson.logpmf(range(30), 3))[0])

@@ -55,6 +55,24 @@ def test_a_value_that_rounding_has_emptied_is_rejected_and_a_sound_one_is_not(na
     assert evaluator.failures == 2
 
 
+LOSERS = {
+    "logaddexp": pt.logaddexp,
+    "logsumexp": lambda a, b: pt.logsumexp(pt.stack([a, b])),
+    "normaliser": lambda a, b: 2 * a - pt.logsumexp(pt.stack([a, b])),
+    "maximum": lambda a, b: 2 * a - pt.maximum(a, b),
+    "largest": lambda a, b: 2 * a - pt.stack([a, b]).max(),
+    "minimum": lambda a, b: 2 * a + pt.minimum(-a, -b),
+}
+
+
+@pytest.mark.parametrize("combine", LOSERS.values(), ids=LOSERS)
+def test_a_component_that_is_hugely_negative_takes_nothing_from_the_one_that_wins(combine):
+    with pm.Model() as model:
+        x = pm.Flat("x")
+        pm.Potential("both", combine(-((x - 50) ** 2), -x - pt.exp(x)))
+    assert BoundEvaluator.of(Density(model).bind())(np.array([[49.0], [52.0]])) == pytest.approx([-1, -4])
+
+
 def test_a_vanishing_rate_keeps_its_mass():
     times, logs = np.arange(1.0, 9), np.linspace(-200, 3, 20_000)
     with pm.Model() as model:

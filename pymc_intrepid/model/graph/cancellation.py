@@ -116,7 +116,7 @@ class _Guard:
             return 0.0, 1.0
         if kind in ("Mul", "TrueDiv"):
             return reduce(_product, self.factors(node))
-        if kind == "Log" and self.is_tail(node.inputs[0]):
+        if kind == "Log" and (node in self.mixing or self.is_tail(node.inputs[0])):
             return -math.inf, _LOG
         if kind == "Pow":
             least, most = self.of(node.inputs[1])
@@ -166,6 +166,9 @@ class _Guard:
             return part if copy is inlined else part.type.filter_variable(copy)
         if node and isinstance(node.op, Scan) and not node.op.info.n_mit_mot:
             return self.looped(part, gain)
+        if node and self.favours(node) * gain < 0:
+            # An input that is huge in this direction merely loses. Cancellation within it shows in the other too.
+            return _with_alarms(self.guarded(part, -gain, whole, depth + 1), self.alarms(part, gain, whole))
         if node and depth < _DEEPEST and (gains := self.gains(node)):
             inputs = [
                 self.guarded(x, gain * gains[k], x if kind_of(node) == "Sum" else whole, depth + 1)
@@ -181,11 +184,13 @@ class _Guard:
                     alarms += [
                         x for sign in (1, -1) for x in self.alarms(factor, sign * gain * _LOG_OF_HUGE, whole)
                     ]
-        if not alarms:
-            return part
-        guard = part + pt.switch(reduce(pt.or_, alarms), *np.array([np.nan, 0], part.dtype))
-        guard.tag.role = _GUARD
-        return guard
+        return _with_alarms(part, alarms)
+
+    def favours(self, node: Any) -> int:
+        """1 if the node's result follows the greatest of some values, -1 if the least, and otherwise 0."""
+        kind = kind_of(node).removeprefix("Scalar")
+        greatest = kind in ("Max", "Maximum", "LogSumExp") or (kind == "Log" and node in self.mixing)
+        return 1 if greatest else -(kind == "Minimum")
 
     def alarms(self, part: Any, gain: float, whole: Any) -> list[Any]:
         """The condition that `part` times `gain` is too high, unless it never is."""
@@ -208,6 +213,14 @@ class _Guard:
             return part
         copy = Scan(inputs, outputs, op.info, op.mode, truncate_gradient=op.truncate_gradient, name=op.name)
         return copy.make_node(*node.inputs).outputs[part.index]
+
+
+def _with_alarms(part: Any, alarms: list[Any]) -> Any:
+    if not alarms:
+        return part
+    guard = part + pt.switch(reduce(pt.or_, alarms), *np.array([np.nan, 0], part.dtype))
+    guard.tag.role = _GUARD
+    return guard
 
 
 def _is_logarithmic(variable: Any) -> bool:
