@@ -48,8 +48,9 @@ def find_parts(
     rest = np.setdiff1d(
         np.arange(problem.dimension), np.concatenate([integers, partners, blocks, counts], axis=None)
     )
-    # Blocks with one mode gain more from charts, which can follow a hierarchy's funnel.
-    shared, alone = SharedAdapter(np.union1d(rest, structure.unimodal(problem))), ~np.isin(integers, counts)
+    # Blocks with one mode may make a funnel with the shared coordinates, which only charts of both can follow.
+    unimodal = structure.unimodal(problem) if rest.size else rest
+    shared, alone = SharedAdapter(np.union1d(rest, unimodal)), ~np.isin(integers, counts)
     parts: list[Adapter] = [*blocked, *[shared] * bool(shared.free.size)]
     if alone.any():
         sites = IntegerAdapter.of(problem, integers[alone], partners[alone], idle[alone], tied.size, shared)
