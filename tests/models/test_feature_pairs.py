@@ -45,7 +45,7 @@ def test_one_change_point_leaves_a_hierarchy_its_gradient(monkeypatch):
     with pm.Model():
         change, tau = pm.DiscreteUniform("change", 1, 23), pm.LogNormal("tau", -0.5, 0.8)
         pm.Normal("y", pm.Normal("theta", 2.0 * (groups >= change), tau, shape=24), 1.5, observed=y)
-        idata, step, chain = f.run([], monkeypatch)
+        idata, step, chain = f.run([], monkeypatch, draws=5000)
     spreads, means = np.hypot(1.5, np.exp(f.GRID))[:, None, None], 2.0 * (groups >= groups[1:, None])
     shares = softmax(
         stats.norm.logpdf(y, means, spreads).sum(axis=-1) + stats.norm.logpdf(f.GRID, -0.5, 0.8)[:, None]
