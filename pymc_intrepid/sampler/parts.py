@@ -69,9 +69,8 @@ def _charts_of(whole: ChartAdapter) -> Adapter:
     if whole.kernel:
         return Fixed(WHOLE, whole.kernel)
     plan = _heaviest_charts(whole)
-    return Fixed(
-        WHOLE, ChartMoves(replace(plan, shares=shares_of(independent=1, transport=bool(plan.modes.any()))))
-    )
+    shares = shares_of(independent=1, transport=bool(plan.modes.any()))
+    return Fixed(WHOLE, ChartMoves(replace(plan, shares=shares)), partial=True)
 
 
 def _heaviest_charts(whole: ChartAdapter) -> Plan:

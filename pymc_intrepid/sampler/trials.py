@@ -231,6 +231,8 @@ class Trials:
         of_base, of_moving, of_still = self.tuning.effort.options.part_floors
         floors = np.append(of_base, np.where(effects[1:].any(axis=1), of_moving, of_still))
         turns = np.maximum(cheapest_spending(effects, costs), floors) / costs
+        partial = np.isin(["", *others], [adapter.name for adapter in self.adapters if adapter.partial])
+        turns[partial] = np.minimum(turns[partial], turns[0])
         old = np.array([self.shares.get(name, 1.0) for name in (base[0], *others)])
         shares = np.clip(
             turns / turns.max(),
