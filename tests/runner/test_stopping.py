@@ -1,7 +1,6 @@
 """However a run is stopped, it ends, and takes its workers and their solvers with it."""
 
 import contextlib
-import itertools
 import multiprocessing
 import operator
 import os
@@ -13,6 +12,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing.connection import Connection
+from pathlib import Path
 
 import psutil
 import pytest
@@ -114,35 +114,13 @@ def test_ctrl_c_leaves_no_worker_and_no_solver_running(send, simulator, tmp_path
     assert all_end(solvers)  # Nobody waits for them, so they may take a moment to act on SIGTERM.
 
 
-def interrupt_at(moment, raised):
-    """Sends Ctrl-C at that one of the places where Python acts on a signal: a function's start, or a return from C."""
-    moments = itertools.count()
-
-    def watch(frame, event, argument):
-        if event in ("call", "c_return") and next(moments) == moment:
-            raised.append(moment)
-            signal.raise_signal(signal.SIGINT)
-
-    sys.setprofile(watch)
-
-
-@pytest.mark.parametrize("pool", [contextlib.nullcontext, partial(ThreadPoolExecutor, 2)])
+@pytest.mark.parametrize("pool", ["processes", "threads"])
 def test_ctrl_c_ends_the_work_wherever_it_lands(pool, in_a_terminal):
+    command = [sys.executable, "-m", "tests.runner.interrupt_everywhere", pool, str(PATIENCE)]
+
     def sweep():
-        for moment in itertools.count():
-            signal.alarm(PATIENCE)
-            with (
-                pool() as executor,
-                contextlib.suppress(KeyboardInterrupt),
-                Workers(2, executor, cores=2) as workers,
-            ):
-                interrupt_at(moment, raised := [])
-                found = workers.together([partial(workers.map, operator.mul, [(3,), (4,)])] * 2)
-                sys.setprofile(None)
-            assert not multiprocessing.active_children()
-            if not raised:
-                break
-        assert found == [[6, 8]] * 2 and moment > 50
+        os.chdir(Path(__file__).parents[2])
+        os.execv(sys.executable, command)
 
     assert exit_code(in_a_terminal(sweep), LONG) == 0
 
