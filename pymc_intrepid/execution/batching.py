@@ -5,13 +5,13 @@ that are waiting for it, and each evaluation begins again, with the results so f
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pymc_intrepid.execution.interception import Results
 from pymc_intrepid.model.compile.binding import Binding
-from pymc_intrepid.model.graph.black_box import BlackBox, call_handle, new_handle
 from pymc_intrepid.model.graph.simulator import is_vectorized
 
 Result = TypeVar("Result")
@@ -27,26 +27,23 @@ class _SetAside(BaseException):
 
 
 class Batcher:
-    """A batcher runs evaluations side by side. The binding works only for as long as it lives."""
+    """A batcher runs evaluations side by side."""
 
     def __init__(self, binding: Binding) -> None:
         self._results: list[Results] | None = None  # Of the evaluation under way, in the order of asking.
         self._asked = 0
-        self._stand_ins = [self._stand_in(box, int(box.handle)) for box in binding.boxes]
+        for box in binding.boxes:
+            box.intercept(partial(self._stand_in, box.op))
 
-    def _stand_in(self, box: BlackBox, handle: int) -> Callable[..., Results]:
-        def run(*inputs: Any) -> Results:
-            if self._results is None:
-                return call_handle(handle, *inputs)
-            if self._asked == len(self._results):
-                if is_vectorized(box.op):
-                    raise _SetAside(box.op, [np.array(x) for x in inputs])
-                self._results.append(call_handle(handle, *inputs))
-            self._asked += 1
-            return tuple(map(np.array, self._results[self._asked - 1]))
-
-        box.handle[...] = new_handle(run)
-        return run
+    def _stand_in(self, op: Any, run: Callable[..., Results], *inputs: Any) -> Results:
+        if self._results is None:
+            return run(*inputs)
+        if self._asked == len(self._results):
+            if is_vectorized(op):
+                raise _SetAside(op, [np.array(x) for x in inputs])
+            self._results.append(run(*inputs))
+        self._asked += 1
+        return tuple(map(np.array, self._results[self._asked - 1]))
 
     def run(self, evaluations: Sequence[Callable[[], Result]]) -> list[Result]:
         results: list[list[Results]] = [[] for _ in evaluations]

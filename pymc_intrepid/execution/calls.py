@@ -74,7 +74,8 @@ class Interceptor:
         graphs = [x.log_density for x in binding.code if x.role == T and simulations and binding.boxes]
         self._simulations = Simulations(BoxNames(graphs))
         self._batcher = Batcher(binding) if takes_batches(binding) else None
-        self._listeners = listen(binding, self._simulations.add) if simulations else []
+        if simulations:
+            listen(binding, self._simulations.add)
         self.answer = answer or self.make
         self.evaluator = replace(evaluator, target=relayed(evaluator.target, self))
 

@@ -1,6 +1,7 @@
 """Puts Python between kernels and a model's compiled code, and between that code and its black boxes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -17,22 +18,15 @@ Results = tuple[Any, ...]
 Listener = Callable[[BlackBox, tuple[Any, ...], Results], None]
 
 
-def listen(binding: Binding, listener: Listener) -> list[Any]:
-    """Tell `listener` of each box's inputs and results, which are valid only until it returns.
+def listen(binding: Binding, listener: Listener) -> None:
+    """Tell `listener` of each box's inputs and results, which are valid only until it returns."""
 
-    The binding then works only for as long as the returned list lives.
-    """
+    def heard(box: BlackBox, run: Callable[..., Results], *inputs: Any) -> Results:
+        listener(box, inputs, results := run(*inputs))
+        return results
 
-    def stand_in(box: BlackBox, handle: int) -> Callable[..., Results]:
-        def run(*inputs: Any) -> Results:
-            results = call_handle(handle, *inputs)
-            listener(box, inputs, results)
-            return results
-
-        box.handle[...] = new_handle(run)
-        return run
-
-    return [stand_in(box, int(box.handle)) for box in binding.boxes]
+    for box in binding.boxes:
+        box.intercept(partial(heard, box))
 
 
 @entry_point

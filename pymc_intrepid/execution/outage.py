@@ -1,6 +1,6 @@
 """Tells a solver that is down from one that fails at certain points, so that its NaNs do not spoil a checkpoint."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -18,17 +18,17 @@ _MOST_RETRIED = 4
 class OutageWatch:
     """This watches calls for streaks of failures. `alarms` counts those that proved to be no outage.
 
-    Its checks raise if the solver is or was down, and else return how many calls they took.
+    Its checks raise if the solver is or was down, and else `charge` the calls that they took.
     """
 
-    def __init__(self, workers: Workers, alarms: int) -> None:
-        self._workers, self.alarms = workers, alarms
+    def __init__(self, workers: Workers, alarms: int, charge: Callable[[int], None]) -> None:
+        self._workers, self.alarms, self._charge = workers, alarms, charge
         self._streaks: dict[Any, list[Call]] = {}
         self.answered: Question | None = None
 
-    def see(self, calls: Sequence[Call], stream: Any = None) -> int:
+    def see(self, calls: Sequence[Call], stream: Any = None) -> None:
         """Note these calls, and check a long streak of failures. Each chain's calls are a stream of their own."""
-        streak, spent = self._streaks.setdefault(stream, []), 0
+        streak = self._streaks.setdefault(stream, [])
         for call in calls:
             if call.function == DETERMINISTICS:
                 continue
@@ -38,19 +38,19 @@ class OutageWatch:
                 continue
             streak.append(call)
             if len(streak) >= LONG_STREAK * 4**self.alarms:
-                spent += self.check(streak[len(streak) // 2])
+                self.check(streak[len(streak) // 2])
                 self.alarms += 1
-        return spent
 
     def in_doubt(self, stream: Any) -> bool:
         """Whether the stream's latest call failed, which may be how an outage begins."""
         return bool(self._streaks.get(stream))
 
-    def settle(self) -> int:
+    def settle(self) -> None:
         """Make sure that no outage has begun."""
-        return self.check(None) if any(self._streaks.values()) else 0
+        if any(self._streaks.values()):
+            self.check()
 
-    def check(self, failure: Call | None) -> int:
+    def check(self, failure: Call | None = None) -> None:
         expected = {self.answered: False} if self.answered else {}
         expected |= {failure.question: True} if failure else {}
         found = ask_afresh(self._workers, list(expected))
@@ -61,7 +61,7 @@ class OutageWatch:
             )
         for streak in self._streaks.values():
             streak.clear()
-        return len(found)
+        self._charge(len(found))
 
 
 def passing_failures(history: dict[int, Call], workers: Workers, least_streak: int) -> list[int]:

@@ -79,11 +79,8 @@ class Outputs:
             if rv.name in log_likelihood or LOG_LIKELIHOOD + rv.name in (recorded or ()):
                 graphs[LOG_LIKELIHOOD + rv.name] = model.logp([rv], sum=False)[0]
         costly = [name for name in graphs if has_black_box([graphs[name]])]
-        late = (
-            []
-            if recorded is None
-            else [x for x in costly if x not in recorded and _needs_no_new_run(model, x)]
-        )
+        unrecorded = [] if recorded is None else [name for name in costly if name not in recorded]
+        late = [name for name in unrecorded if _needs_no_new_run(model, name)]
         self.costly_names = [name for name in costly if name not in late]
         self._free_names = [name for name in graphs if name not in costly]
         self._free_graphs = stabilised([graphs[name] for name in self._free_names], model.check_bounds)
@@ -92,7 +89,6 @@ class Outputs:
             CostlyGraphs(model, self.layout, {name: graphs[name] for name in names}, box_names)
             for names in (self.costly_names, late)
         )
-        self.most_calls = self.costly.most_calls
         self.needs_own_runs = not all(_needs_no_new_run(model, name) for name in self.costly_names)
 
     def identity(self) -> Identity:
@@ -105,7 +101,7 @@ class Outputs:
 
     def free_values(self, positions: Matrix, seed: int) -> Values:
         """The seed is for the labels, and for deterministics that add noise of their own."""
-        named = self.layout.unravel_rows(positions)
+        named = self.layout.unravel(positions)
         if self._density:
             named |= LabelSampler(self._density.bind()).draw_rows(positions, new_stream(seed))
         rows = {value: named[value.name] for value in self.model.value_vars}
@@ -134,8 +130,7 @@ class Recorder:
     def __init__(self, costly: CostlyGraphs, *, may_run: bool = True) -> None:
         self._costly, self._may_run = costly, may_run
         self._heard: list[Simulation] = []
-        # Those that the outputs alone needed.
-        self._calls, self.simulations = 0, Simulations(costly.box_names)
+        self._own_runs = Simulations(costly.box_names)
         self._stand_ins = [partial(self._recall, BlackBox(node)) for node in costly.boxes.values()]
         self._handles = [np.int64(new_handle(function)) for function in self._stand_ins]
         with PYTENSOR_LOCK:
@@ -161,20 +156,19 @@ class Recorder:
                 return tuple(run.outputs)
         if not self._may_run:
             raise UnknownRunError
-        self._calls += 1
         results = box(*inputs)
         self.hear(box, inputs, results)
-        self.simulations.add(box, inputs, results)
+        self._own_runs.add(box, inputs, results)
         return results
 
-    def values_at(self, position: Vector) -> tuple[Values, int]:
-        """The costly outputs, and the calls that they took."""
-        costly, self._calls = self._costly, int(self._costly.hides_a_box)
+    def values_at(self, position: Vector) -> tuple[Values, list[Simulation]]:
+        """The costly outputs, and the runs that were made for them alone."""
+        costly = self._costly
         if costly.hides_a_box and not self._may_run:
             raise UnknownRunError
         with np.errstate(all="ignore"):
             results = self._function(*costly.layout.unravel(position).values(), *self._handles)
-        return dict(zip(costly.names, _copies(results), strict=True)), self._calls
+        return dict(zip(costly.names, _copies(results), strict=True)), self._own_runs.taken()
 
 
 def _copies(values: Sequence[Any]) -> list[Any]:

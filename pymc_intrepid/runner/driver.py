@@ -3,15 +3,12 @@
 import math
 from dataclasses import replace
 
-from pymc.stats.convergence import SamplerWarning, WarningType, log_warning
-
 from pymc_intrepid.execution.progress import Bar
 from pymc_intrepid.runner.emulating import Sampler, learn
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import ChainTrace
 from pymc_intrepid.runner.tasks import Goal, advance
 from pymc_intrepid.runner.tuning import check_the_simulator, warm_up
-from pymc_intrepid.sampler.chain import Chain
 
 
 def drive(session: Session, progressbar: bool) -> None:
@@ -34,32 +31,17 @@ def drive(session: Session, progressbar: bool) -> None:
         session.report()
 
 
-def _announce(chain: Chain, logged: set[str]) -> None:
-    """The warnings stay in the chain, so that a resumed run repeats them."""
-    for kind, message in chain.diagnostics.unsent_by_kind.items() if chain.draws else ():
-        if kind not in logged:
-            logged.add(kind)
-            log_warning(SamplerWarning(WarningType.CONVERGENCE, message, "warn"))
-
-
 def _emulate(session: Session) -> None:
-    sampler, logged = None, set[str]()
-    while True:
-        for trace in session.traces:
-            _announce(trace.chain, logged)
-        if not (indices := [index for index, trace in enumerate(session.traces) if not session.done(trace)]):
-            return
+    sampler = None
+    while indices := [index for index, trace in enumerate(session.traces) if not session.done(trace)]:
         sampler = sampler or Sampler(session)
         sampler.advance(indices)
         session.report()
 
 
 def _take_turns(session: Session) -> None:
-    logged: set[str] = set()
-
     def begin(index: int) -> None:
         chain, draws = trace = session.traces[index]
-        _announce(chain, logged)
         if not session.done(trace):
             values = {name: column[-1] for name, column in draws.values.items() if len(column)}
             goal = Goal(session.run, session.allowance, session.draws_left(trace), values)

@@ -17,14 +17,7 @@ from pymc_intrepid.model.graph.layout import Values
 from pymc_intrepid.runner.keywords import Keywords
 from pymc_intrepid.runner.state import Draws, SamplingRun
 from pymc_intrepid.storage.call_log import CallLog
-from pymc_intrepid.storage.checkpoint import (
-    Checkpoint,
-    CheckpointError,
-    Folder,
-    refusal,
-    reporting_damage,
-    saved_identity,
-)
+from pymc_intrepid.storage.checkpoint import Checkpoint, CheckpointError, Folder, refusal, reporting_damage
 from pymc_intrepid.storage.encoding import from_tree
 
 KIND = "sample"
@@ -32,7 +25,7 @@ KIND = "sample"
 
 def as_saved(density: Density, folder: Folder | None) -> Density:
     """The density with the labels that a saved run has in its positions. Versions differ in what they sum out."""
-    parts = saved_identity(Checkpoint(folder, KIND, {}).folder).get("model", {})
+    parts = Checkpoint(folder, KIND, {}).saved_identity().get("model", {})
     kept = [value.name for value in density.summed if f"shape of {value.name!r}" in parts]
     return density.with_settings(kept=kept) if kept else density
 
@@ -44,19 +37,15 @@ def outputs_for(model: Any, density: Density | None, folder: Folder | None, keyw
         for draws in from_tree(list[Draws], saved["draws"]) if saved else ():
             recorded = list(draws.values) if len(draws) else recorded
     transformed = bool(keywords.idata_kwargs.get("include_transformed"))
-    return Outputs(
-        model,
-        density,
-        log_likelihood=keywords.log_likelihood(model),
-        transformed=transformed,
-        recorded=recorded,
-    )
+    observed = keywords.log_likelihood(model)
+    return Outputs(model, density, log_likelihood=observed, transformed=transformed, recorded=recorded)
 
 
 def with_late_outputs(outputs: Outputs, chains: list[Draws], store: Checkpoint) -> list[Draws]:
     """The draws with those costly outputs that they did not record, from the logged runs."""
     if not outputs.late.names:
         return chains
+    store.load()  # The log as it is now.
     wanted = {position.tobytes() for draws in chains for position in draws.positions}
     recorder, found = Recorder(outputs.late, may_run=False), dict[bytes, Values]()
     try:
@@ -153,16 +142,12 @@ def read_draws(checkpoint: Folder, *, model: Any = None, idata_kwargs: Any = Non
         If some chain has no draws yet, or the checkpoint is missing, damaged or of another model.
     """
     keywords = Keywords.of({"idata_kwargs": idata_kwargs})
-    model = modelcontext(model)
-    density = (
-        as_saved(Density(model, model.value_vars, summing=True), checkpoint)
-        if model.discrete_value_vars
-        else None
-    )
+    model, density = modelcontext(model), None
+    if model.discrete_value_vars:
+        density = as_saved(Density(model, model.value_vars, summing=True), checkpoint)
     outputs = outputs_for(model, density, checkpoint, keywords)
     store = Checkpoint(checkpoint, KIND, outputs.identity())
-    if (saved := store.read()) is None:
-        raise CheckpointError(f"There is no checkpoint in '{checkpoint}'. Pass the folder given to `sample`.")
+    saved = store.load()
     with reporting_damage(checkpoint):
         run, chains = from_tree(SamplingRun, saved["run"]), from_tree(list[Draws], saved["draws"])
     if tuning := sum(not len(draws) for draws in chains):
@@ -170,5 +155,4 @@ def read_draws(checkpoint: Folder, *, model: Any = None, idata_kwargs: Any = Non
             f"The checkpoint in '{checkpoint}' has no draws yet: {tuning} of its {len(chains)} "
             "chains are still tuning. Try again later."
         )
-    store.saved = saved
     return inference_data(outputs, with_late_outputs(outputs, chains, store), run, keywords)

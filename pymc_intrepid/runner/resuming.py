@@ -17,7 +17,6 @@ from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.state import ChainTrace, Draws, SamplingRun, WarmupInputs, restored_chain
 from pymc_intrepid.runner.tasks import Job
 from pymc_intrepid.runner.tuning import logged_densities
-from pymc_intrepid.sampler.chain import Chain
 from pymc_intrepid.storage import format1
 from pymc_intrepid.storage.checkpoint import Checkpoint, refusal, reporting_damage
 from pymc_intrepid.storage.encoding import from_tree
@@ -26,15 +25,6 @@ from pymc_intrepid.storage.records import DETERMINISTICS, LIKELIHOOD
 _log = logging.getLogger("pymc")
 # While a warm-up is under way its modes are not saved, so these stand in for them.
 _PROBES_OF_A_WARM_UP = 8
-
-
-def _audit(job: Job, chains: list[Chain]) -> None:
-    """A run that fell back to PyTensor's own function does so again."""
-    try:
-        for chain in chains:
-            job.evaluator(chain.seed).audit(chain)
-    except MismatchError as mismatch:
-        job.setup.density.fall_back(mismatch)
 
 
 def resumed(
@@ -68,7 +58,11 @@ def resumed(
             )
             remedy = f"Pass `max_calls={run.max_calls}` to resume it, or look at it with `read_draws`."
             raise refusal(folder, cause, remedy)
-    _audit(job, chains)
+    try:
+        for chain in chains:
+            job.evaluator(chain.seed).audit(chain)
+    except MismatchError as mismatch:  # A run that fell back to PyTensor's own function does so again.
+        setup.density.fall_back(mismatch)
     session = Session(job, checkpoint, workers, replace(run, max_calls=max_calls), warmup, traces, draws)
     _check_the_model(session)
     _log.info(f"Resuming the run in '{folder}'.")

@@ -4,7 +4,6 @@ import json
 import logging
 import os
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -118,13 +117,7 @@ def sample(
     outputs = outputs_for(setup.density.model, setup.density, checkpoint, options)
     options.variables(outputs.model)
     job = Job(setup, outputs, saved=checkpoint is not None)
-    emulating = (
-        bool(emulate)
-        and setup.density.black_box
-        and max_calls is not None
-        and tune != 0
-        and _can_emulate(job)
-    )
+    emulating = bool(emulate) and max_calls is not None and tune != 0 and _can_emulate(job)
     # A deterministic that cannot be computed should fail now, and not when the calls are spent.
     job.outputs.free_values(job.outputs.layout.ravel(setup.density.initial_point)[None], 0)
     identity = {} if checkpoint is None else job.outputs.identity() | _settings_identity(setup, chains)
@@ -157,7 +150,6 @@ def sample(
     except MismatchError as mismatch:  # The search was of another density.
         setup.density.fall_back(mismatch)
         session = run(resume=False)
-    session.checkpoint.saved = session.checkpoint.read() if outputs.late.names else None
     all_draws = with_late_outputs(outputs, [trace.draws for trace in session.traces], session.checkpoint)
     length = min(map(len, all_draws))
     if session.run.finished and length < (draws or _USEFUL_DRAWS):
@@ -172,7 +164,7 @@ def sample(
 
 def _can_emulate(job: Job) -> bool:
     setup = job.setup
-    if setup.settings.scale is not None:
+    if not setup.density.black_box or setup.settings.scale is not None:
         return False
     try:
         if job.outputs.needs_own_runs:
@@ -195,17 +187,13 @@ def _setup_of(step: Any, model: Any, compile_kwargs: Any) -> Setup:
     model = Model.get_context(error_if_none=False) if model is None else model
     if model is not None and model.value_vars != setup.density.model.value_vars:
         raise ValueError("`step` was made for another model. Make it within the model that you are sampling.")
-    _require_all_variables(setup.density.others)
-    return setup.refreshed()
-
-
-def _require_all_variables(others: Sequence[str]) -> None:
-    if others:
+    if others := setup.density.others:
         raise ValueError(
             f"`sample` drives one step, which must move all the free variables, but it leaves out "
             f"{', '.join(map(repr, others))}. Leave `vars` unset, and with discrete variables `parent`, "
             "`anchor`, `contours` and `radial` too, or use `pm.sample`, which can add other steps."
         )
+    return setup.refreshed()
 
 
 def _settings_identity(setup: Setup, chains: int) -> Identity:

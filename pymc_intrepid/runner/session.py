@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from pymc.stats.convergence import SamplerWarning, WarningType, log_warning
 
 from pymc_intrepid.execution.ledger import Ledger
 from pymc_intrepid.execution.outage import OutageWatch
@@ -15,6 +16,7 @@ from pymc_intrepid.kernels.target import NO_LIMIT
 from pymc_intrepid.runner.budget import chain_allowance
 from pymc_intrepid.runner.state import ChainTrace, SamplingRun, WarmupInputs, chain_tree
 from pymc_intrepid.runner.tasks import Job
+from pymc_intrepid.sampler.diagnostics import first_of_each_kind
 from pymc_intrepid.sampler.mixing import modes_at
 from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.moves.corrected import Corrected
@@ -52,12 +54,12 @@ class Session:
         self.wanted = math.inf if draws is None else draws
         # Each trace as it was when its solver last answered. Only that is saved, in case an outage has begun.
         self._sound = list(traces)
-        self.outages = OutageWatch(workers, run.false_alarms)
+        self.outages = OutageWatch(workers, run.false_alarms, self.charge)
         density = job.setup.density
         self._pace = Pace(
             _LEAST_CALLS if density.black_box else _LEAST_WORK / (density.call_cost + 0.1), run.seconds
         )
-        self.bar: Bar | None = None
+        self.bar, self._warned = Bar(False), set[str]()
         self._reported = 0, 0.0
 
     @property
@@ -75,7 +77,7 @@ class Session:
         return [index for index, trace in enumerate(self.traces) if self.run.search and trace.chain.searching]
 
     def _exhausted(self, trace: ChainTrace) -> bool:
-        return trace.chain.calls + self.job.outputs.most_calls >= self.allowance
+        return trace.chain.calls + self.job.outputs.costly.most_calls >= self.allowance
 
     def draws_left(self, trace: ChainTrace) -> float:
         wanted = self.wanted
@@ -108,7 +110,7 @@ class Session:
         """Log these calls, and raise if they show an outage."""
         self.log.add(calls)
         if self.job.logged or self.job.setup.density.black_box:
-            self.charge(self.outages.see(calls, stream))
+            self.outages.see(calls, stream)
 
     def _record_own(self, calls: Sequence[Call]) -> None:
         """The calls of this process's work may come one at a time, and a quick one takes less than a report does."""
@@ -120,16 +122,15 @@ class Session:
 
     def charge(self, calls: int) -> None:
         """Count calls that are no chain's."""
-        if calls:
-            self.run = replace(self.run, overhead=self.run.overhead + calls, false_alarms=self.outages.alarms)
+        self.run = replace(self.run, overhead=self.run.overhead + calls)
 
     def rule_out_an_outage(self) -> None:
-        self.charge(self.outages.settle())
+        self.outages.settle()
 
     def try_the_simulator(self) -> None:
         """Raise if the simulator is down. Unlike `rule_out_an_outage`, this costs the same in any order of answers."""
         if self.calls < (self.run.max_calls or math.inf):
-            self.charge(self.outages.check(None))
+            self.outages.check()
 
     def update(self, traces: dict[int, ChainTrace], warmup: WarmupInputs | None = None) -> None:
         new = [traces.get(index, trace) for index, trace in enumerate(self.traces)]
@@ -137,15 +138,17 @@ class Session:
         self.traces, self._sound, self.warmup = new, kept, warmup or self.warmup
 
     def report(self) -> None:
-        """Show the progress, and save if that is due."""
+        """Show the progress and any new kind of warning, and save if that is due."""
+        # The warnings stay in the chains, so that a resumed run repeats them.
+        for kind, message in first_of_each_kind(x.diagnostics for x, _ in self.traces if x.draws).items():
+            if kind not in self._warned:
+                self._warned.add(kind)
+                log_warning(SamplerWarning(WarningType.CONVERGENCE, message, "warn"))
         calls, expected = self.calls, self._expected_total()
-        if self.bar is not None:
-            drawing = all(trace.chain.draws for trace in self.traces)
-            stage = "Done" if self.run.finished else "Sampling" if drawing else "Tuning"
-            shown = expected if drawing or math.isinf(self.wanted) else self.run.max_calls
-            self.bar.show(
-                stage, calls, shown, self._estimate() if self.bar.due or self.run.finished else None
-            )
+        drawing = all(trace.chain.draws for trace in self.traces)
+        stage = "Done" if self.run.finished else "Sampling" if drawing else "Tuning"
+        shown = expected if drawing or math.isinf(self.wanted) else self.run.max_calls
+        self.bar.show(stage, calls, shown, self._estimate() if self.bar.due or self.run.finished else None)
         if self._pace.save_is_due(calls, expected):
             self.save()
 
@@ -171,7 +174,7 @@ class Session:
         return f"{length:,} draws"
 
     def save(self) -> None:
-        self.run = run = replace(self.run, seconds=self._pace.seconds)
+        self.run = run = replace(self.run, seconds=self._pace.seconds, false_alarms=self.outages.alarms)
         if self.job.saved:
             self.checkpoint.save(
                 {

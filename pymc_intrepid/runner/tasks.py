@@ -1,9 +1,8 @@
-"""A chain's turn on a worker. It takes a copy of the chain, and returns its successor."""
+"""A chain's turn on a worker. It takes a copy of the chain, and returns its successor, its draws and its calls."""
 
 import math
 import time
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -46,14 +45,6 @@ class Goal:
     values: Columns  # Of the costly outputs at its last draw.
 
 
-class TurnResult(NamedTuple):
-    """This is what a chain's turn gives back."""
-
-    chain: Chain
-    draws: Draws
-    calls: list[Call]  # For the log.
-
-
 class _ChainTurn:
     """A chain's turn has a problem of its own, keeps the calls for the log, and knows when it is over."""
 
@@ -81,7 +72,7 @@ def time_a_call(job: Job, position: Vector) -> tuple[float, int, list[Call]]:
         return measured_call_time(work.problem, position), work.problem.calls, work.calls
 
 
-def advance(job: Job, chain: Chain, goal: Goal, turn: Turn) -> TurnResult:
+def advance(job: Job, chain: Chain, goal: Goal, turn: Turn) -> tuple[Chain, Draws, list[Call]]:
     """Work on a chain until its turn is over or it is done. A warm-up that is left to it is made in one go."""
     work, draws = _ChainTurn(job, chain.seed, turn), Draws(np.empty((0, chain.position.size)))
     problem, run = work.problem, goal.run
@@ -92,17 +83,18 @@ def advance(job: Job, chain: Chain, goal: Goal, turn: Turn) -> TurnResult:
         while not chain.draws and chain.tuning_draws < run.burn_in_draws and chain.calls < run.burn_in_calls:
             chain.tuning_draw(problem)
             if work.over:
-                return TurnResult(chain, draws, work.calls)
+                return chain, draws, work.calls
         if not chain.draws:
             problem.audit(chain)
         draws = _draw(job, chain, goal, work)
-    return TurnResult(chain, draws, work.calls)
+    return chain, draws, work.calls
 
 
 def _draw(job: Job, chain: Chain, goal: Goal, work: _ChainTurn) -> Draws:
-    problem, reserve, values = work.problem, job.outputs.most_calls, goal.values
+    problem, reserve, values = work.problem, job.outputs.costly.most_calls, goal.values
     recorder = Recorder(job.outputs.costly) if job.outputs.costly_names else None
-    _listeners = listen(problem.binding, recorder.hear) if recorder else []
+    if recorder:
+        listen(problem.binding, recorder.hear)
     chain.planned_draws = None if math.isinf(goal.draws) else chain.draws + int(goal.draws)
     positions: list[Vector] = []
     all_stats, all_values = [], []
@@ -116,13 +108,13 @@ def _draw(job: Job, chain: Chain, goal: Goal, work: _ChainTurn) -> Draws:
         positions.append(chain.position.copy())
         if recorder:
             if not (values and np.array_equal(before, chain.position)):
-                values, calls = recorder.values_at(chain.position)
+                values, runs = recorder.values_at(chain.position)
+                calls = len(runs) + job.outputs.costly.hides_a_box
                 chain.calls += calls
                 stats["intrepid_calls"] += calls
-                if (runs := recorder.simulations.taken()) and job.saved:
-                    work.calls.append(
-                        Call(DETERMINISTICS, positions[-1], 0.0, has_failed(0.0, runs), simulations=runs)
-                    )
+                if runs and job.saved:
+                    failed = has_failed(0.0, runs)
+                    work.calls.append(Call(DETERMINISTICS, positions[-1], 0.0, failed, simulations=runs))
             recorder.know(())
         all_stats.append(stats)
         all_values.append(values)

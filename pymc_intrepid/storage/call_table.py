@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_intrepid.storage.call_log import Batch, CallLog
-from pymc_intrepid.storage.checkpoint import Checkpoint, CheckpointError, Folder
+from pymc_intrepid.storage.checkpoint import Checkpoint, Folder
 
 # The runs of one simulator that are stored together: their places in the dataset, and their values.
 _Part = tuple[Any, Any]
@@ -29,11 +29,7 @@ def read_calls(checkpoint: Folder) -> xr.Dataset:
         If the checkpoint is missing or damaged.
     """
     store = Checkpoint(checkpoint, None, {})
-    if (saved := store.read()) is None:
-        raise CheckpointError(
-            f"There is no checkpoint in '{checkpoint}'. Pass the folder given to `sample` or `failure_probability`."
-        )
-    store.saved = saved
+    store.load()
     columns: dict[str, list[Any]] = {name: [] for name in _NO_RUNS}
     arrays: dict[tuple[str, str, int], list[_Part]] = {}
     calls = runs = 0

@@ -12,7 +12,7 @@ import json
 import os
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -49,52 +49,6 @@ def reporting_damage(folder: Folder | None, name: str = FILE_NAME) -> Iterator[N
         raise refusal(folder, f"is damaged ({type(error).__name__}: {error})", remedy) from error
 
 
-def read_sections(
-    folder: Folder, kind: str | None, identity: Identity, name: str = FILE_NAME
-) -> Sections | None:
-    """What was last saved, or None if nothing was. It needs no lock, so a run may be going on."""
-    try:
-        content = files.read_whole(Path(folder).expanduser() / name)
-    except FileNotFoundError:
-        return None
-    # Reading a member checks its CRC.
-    with reporting_damage(folder, name), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        header = json.loads(archive.read(_HEADER_NAME))
-        _require_match(folder, header, kind, identity)
-        parts = {
-            x: (json.loads(archive.read(f"{x}.json")), archive.read(f"{x}.bin")) for x in header["sections"]
-        }
-        if header["format"] == 1:
-            sections = format1.migrated(header["kind"], parts)
-        else:
-            sections = {section: decode(*part) for section, part in parts.items()}
-        return format2.migrated(header["kind"], sections) if header["format"] <= 2 else sections
-
-
-def saved_identity(folder: Folder | None) -> Identity:
-    """What the folder's checkpoint is of, or nothing if there is none."""
-    if folder is None or not (path := Path(folder).expanduser() / FILE_NAME).is_file():
-        return {}
-    with reporting_damage(folder), zipfile.ZipFile(io.BytesIO(files.read_whole(path))) as archive:
-        return dict(json.loads(archive.read(_HEADER_NAME)).get("identity", {}))
-
-
-def _require_match(folder: Folder, header: dict[str, Any], kind: str | None, identity: Identity) -> None:
-    if header["format"] > FORMAT:
-        cause = (
-            f"is from a newer version of pymc-intrepid (format {header['format']}; this one reads {FORMAT})"
-        )
-        raise refusal(folder, cause, "Upgrade pymc-intrepid to go on with it.")
-    if kind not in (None, header["kind"]):
-        raise refusal(folder, f"belongs to `{header['kind']}`, not to `{kind}`", "Choose another folder.")
-    if found := differences(header["identity"], identity):
-        raise refusal(
-            folder,
-            f"is of {found}",
-            "Undo the change to resume it, or choose another folder to start afresh.",
-        )
-
-
 class Checkpoint:
     """Holds the folder for one run. With None for a folder it saves nothing, so callers need no second path.
 
@@ -111,7 +65,7 @@ class Checkpoint:
             raise CheckpointError(
                 f"`checkpoint` must be a folder, but '{self.folder}' is a file. Choose another path."
             )
-        self.saved: Sections | None = None  # As found on entry.
+        self.saved: Sections | None = None  # As found on entry, or by `load`.
         self._replaces_format1 = False
 
     def __enter__(self) -> Self:
@@ -137,8 +91,54 @@ class Checkpoint:
         if self.folder is not None:
             self._lock.release()
 
+    def _opened(self, name: str) -> zipfile.ZipFile | None:
+        """A copy in memory of one of the folder's archives, if it exists. Reading a member checks its CRC."""
+        with suppress(FileNotFoundError):
+            if self.folder is not None:
+                content = files.read_whole(self.folder / name)
+                with reporting_damage(self.folder, name):
+                    return zipfile.ZipFile(io.BytesIO(content))
+        return None
+
+    def saved_identity(self) -> Identity:
+        """What the folder's checkpoint is of, or nothing if there is none."""
+        archive = self._opened(FILE_NAME)
+        with reporting_damage(self.folder):
+            return dict(json.loads(archive.read(_HEADER_NAME)).get("identity", {})) if archive else {}
+
     def read(self, name: str = FILE_NAME) -> Sections | None:
-        return None if self.folder is None else read_sections(self.folder, self.kind, self.identity, name)
+        """What was last saved, or None if nothing was. It needs no lock, so a run may be going on."""
+        if (archive := self._opened(name)) is None:
+            return None
+        with reporting_damage(self.folder, name):
+            self._require_match(header := json.loads(archive.read(_HEADER_NAME)))
+            names = header["sections"]
+            parts = {x: (json.loads(archive.read(f"{x}.json")), archive.read(f"{x}.bin")) for x in names}
+            if header["format"] == 1:
+                sections = format1.migrated(header["kind"], parts)
+            else:
+                sections = {section: decode(*part) for section, part in parts.items()}
+            return format2.migrated(header["kind"], sections) if header["format"] <= 2 else sections
+
+    def _require_match(self, header: dict[str, Any]) -> None:
+        if (number := header["format"]) > FORMAT:
+            cause = f"is from a newer version of pymc-intrepid (format {number}; this one reads {FORMAT})"
+            raise refusal(self.folder, cause, "Upgrade pymc-intrepid to go on with it.")
+        if self.kind not in (None, kind := header["kind"]):
+            raise refusal(self.folder, f"belongs to `{kind}`, not to `{self.kind}`", "Choose another folder.")
+        if found := differences(header["identity"], self.identity):
+            remedy = "Undo the change to resume it, or choose another folder to start afresh."
+            raise refusal(self.folder, f"is of {found}", remedy)
+
+    def load(self) -> Sections:
+        """Bring `saved` up to date, for a reader that has no use for an empty folder."""
+        self.saved = self.read()
+        if self.saved is None:
+            owner = f"`{self.kind}`" if self.kind else "`sample` or `failure_probability`"
+            raise CheckpointError(
+                f"There is no checkpoint in '{self.folder}'. Pass the folder given to {owner}."
+            )
+        return self.saved
 
     def read_part(self, name: str, section: str, hint: Any) -> Any:
         """A section of a file that the run refers to, and so must exist, as a value of this type."""

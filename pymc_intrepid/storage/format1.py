@@ -13,7 +13,6 @@ KEPT_AS = "checkpoint-format-1.zip"
 
 Tree = dict[str, Any]
 
-_MOVES = ("explore", "sweep", "hamiltonian", "independent", "transport", "coordinate")
 _SPARE_CALLS = 64  # The most that format 2 keeps from the chains.
 
 
@@ -135,6 +134,5 @@ def _plan(plan: Tree) -> Tree:
     flat = {"hubs": np.zeros(0, np.int64), "dependence": np.zeros((0, 3, 0)), "periods": np.zeros(0)}
     return _renamed({name: value for name, value in plan.items() if name != "duration"}, **names) | {
         "charts": [_renamed(chart, freedom="degrees_of_freedom") | flat for chart in plan["charts"]],
-        "shares": dict(zip(_MOVES, plan["shares"].tolist(), strict=True)),
         "most_doublings": 10,
     }

@@ -36,7 +36,7 @@ def _chain(chain: Tree, emulating: bool) -> Tree:
 
 
 def _charts(plan: Tree) -> Tree:
-    """The plans of parts had their shares in a row."""
+    """The plans of parts, like all of format 1, had their shares in a row."""
     shares = plan["shares"]
     shares = shares if isinstance(shares, dict) else dict(zip(_MOVES, shares.tolist(), strict=True))
     return {"kind": "charts", "plan": plan | {"shares": shares}}

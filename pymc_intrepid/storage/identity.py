@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_intrepid.model.graph.black_box import all_ops
 from pymc_intrepid.model.graph.interpreter import stored_value
+from pymc_intrepid.model.graph.traversal import is_from_a_library
 
 # For each group, its parts by name. Only groups that both sides have are compared.
 Identity = dict[str, dict[str, str]]
@@ -75,7 +76,7 @@ def _settings(value: Any) -> Any:
         return _settings((value.start, value.stop, value.step))
     if value is None or isinstance(value, int | float | str | np.generic):
         return str(value)
-    if not type(value).__module__.startswith(("pytensor.", "pymc.")):
+    if not is_from_a_library(value):
         return "foreign"
     inner = (
         wiring_digest(value.inner_outputs, value.inner_inputs) if hasattr(value, "inner_outputs") else None

@@ -12,6 +12,7 @@ import pytest
 from pytensor.compile.ops import wrap_py
 
 import pymc_intrepid as intrepid
+from pymc_intrepid.storage.checkpoint import Checkpoint
 
 OBSERVED = (1.0, 0.3)
 NOISE = 0.2
@@ -91,6 +92,10 @@ def assert_same_draws(found, expected, draws=None):
         for name in expected[group].data_vars:
             first, second = (idata[group][name].values[:, :draws] for idata in (found, expected))
             np.testing.assert_array_equal(first, second, err_msg=name)
+
+
+def saved_sections(folder):
+    return Checkpoint(folder, "sample", {}).read()
 
 
 def contents(folder):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from pymc_intrepid.storage import checkpoint, files
-from pymc_intrepid.storage.checkpoint import FILE_NAME, Checkpoint, CheckpointError, read_sections
+from pymc_intrepid.storage.checkpoint import FILE_NAME, Checkpoint, CheckpointError
 from tests.runner.simulated import contents
 
 IDENTITY = {"model": {"variable 'x'": "free"}}
@@ -41,7 +41,7 @@ def test_no_damaged_byte_changes_what_is_read(folder):
     for index in range(len(whole)):
         path.write_bytes(whole[:index] + bytes([whole[index] ^ 0x14]) + whole[index + 1 :])
         try:
-            saved = read_sections(folder, "sample", IDENTITY)
+            saved = Checkpoint(folder, "sample", IDENTITY).read()
         except CheckpointError as error:
             assert "is damaged" in str(error)
             refused += 1
@@ -79,7 +79,7 @@ def test_saving_waits_for_a_reader_as_on_windows(folder, monkeypatch):
     monkeypatch.setattr(Path, "replace", replace_unless_open)
     with Checkpoint(folder, "sample", IDENTITY) as store:
         store.save({"first": 2})
-    assert read_sections(folder, "sample", IDENTITY) == {"first": 2} and not refusals
+    assert Checkpoint(folder, "sample", IDENTITY).read() == {"first": 2} and not refusals
 
 
 def hold_and_die(folder, host):

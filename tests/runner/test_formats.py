@@ -16,9 +16,9 @@ from pymc_intrepid.reliability import schedule
 from pymc_intrepid.reliability.proposals import Mixture
 from pymc_intrepid.storage import format1
 from pymc_intrepid.storage.call_log import CallLog
-from pymc_intrepid.storage.checkpoint import FORMAT, read_sections
+from pymc_intrepid.storage.checkpoint import FORMAT
 from tests.runner import simulated
-from tests.runner.simulated import USUAL, assert_same_draws, raising, response, run
+from tests.runner.simulated import USUAL, assert_same_draws, raising, response, run, saved_sections
 from tests.runner.write_format import (
     CALL,
     FORMATS,
@@ -47,7 +47,7 @@ def saved_positions(folder):
 
 
 def saved_chains(folder):
-    return read_sections(folder, "sample", {})["chains"]
+    return saved_sections(folder)["chains"]
 
 
 def test_the_stored_names_are_those_of_the_format():

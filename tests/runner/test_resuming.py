@@ -16,13 +16,13 @@ from pymc_intrepid import CheckpointError
 from pymc_intrepid.execution.pace import Turn
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.storage import call_log
-from pymc_intrepid.storage.checkpoint import Checkpoint, read_sections
+from pymc_intrepid.storage.checkpoint import Checkpoint
 from tests.runner import simulated
-from tests.runner.simulated import USUAL, assert_same_draws, contents, raising, run
+from tests.runner.simulated import USUAL, assert_same_draws, contents, raising, run, saved_sections
 
 
 def saved_calls(folder):
-    saved = read_sections(folder, "sample", {})
+    saved = saved_sections(folder)
     return saved["calls"]["count"] if saved else 0
 
 
@@ -223,7 +223,7 @@ def test_a_warm_up_that_takes_another_course_starts_from_its_log(tmp_path, simul
     monkeypatch.setattr("pymc_intrepid.sampler.chain._SEARCHES", 99)
     x = run(checkpoint=tmp_path).posterior["x"].values[..., 0]
     assert "starts from the best of its 393 calls" in caplog.text
-    assert set(np.sign(read_sections(tmp_path, "sample", {})["warmup"]["hints"][:, 0])) == {-1, 1}
+    assert set(np.sign(saved_sections(tmp_path)["warmup"]["hints"][:, 0])) == {-1, 1}
     assert 0.5 < (x > 0).mean() < 0.85 and simulator.calls <= USUAL["max_calls"]
 
 
@@ -237,11 +237,11 @@ def test_a_costly_compiled_model_is_logged_with_its_gradients(tmp_path, monkeypa
     monkeypatch.setattr(Session, "report", lambda session: len(session.log) > 30 and 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run(checkpoint=tmp_path, **options)
-    assert len(read_sections(tmp_path, "sample", {})["calls"]["batches"][0]["gradients"]) > 5
+    assert len(saved_sections(tmp_path)["calls"]["batches"][0]["gradients"]) > 5
     monkeypatch.setattr(Session, "report", report)
     with ThreadPoolExecutor(2) as pool:
         assert_same_draws(run(checkpoint=tmp_path, executor=pool, **options), expected)
-    assert saved_calls(tmp_path) == sum(x["calls"] for x in read_sections(tmp_path, "sample", {})["chains"])
+    assert saved_calls(tmp_path) == sum(x["calls"] for x in saved_sections(tmp_path)["chains"])
 
 
 def test_the_log_holds_every_simulation(finished):

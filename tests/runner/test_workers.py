@@ -16,8 +16,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_intrepid.execution.workers import Workers
-from pymc_intrepid.storage.checkpoint import read_sections
-from tests.runner.simulated import FORKING, SIMULATOR, USUAL, assert_same_draws, raising, run
+from tests.runner.simulated import FORKING, SIMULATOR, USUAL, assert_same_draws, raising, run, saved_sections
 
 pytestmark = FORKING
 
@@ -131,7 +130,7 @@ def test_costly_warm_ups_overlap_and_resume_to_the_same_draws(simulator, tmp_pat
         tasks = [pickle.loads(call.args[2])[1] for call in pool.submit.call_args_list]
         assert len({task[0] for task in tasks[5:]}) == 2  # The seeds of both chains.
         pool.submit(simulator.reset).result()  # Once any task that was under way has ended.
-        saved = read_sections(tmp_path, "sample", {})["calls"]["count"]
+        saved = saved_sections(tmp_path)["calls"]["count"]
         assert_same_draws(run(executor=pool, checkpoint=tmp_path, **options), expected)
     assert saved > calls / 4 and simulator.calls <= calls - saved + 8
 

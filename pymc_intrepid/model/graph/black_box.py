@@ -218,6 +218,11 @@ class BlackBox:
     def __call__(self, *inputs: Any) -> tuple[Any, ...]:
         return tuple(map(self._conformed, self._outputs, self._results([np.array(x) for x in inputs])))
 
+    def intercept(self, stand_in: Callable[..., Any]) -> None:
+        """Have compiled code call `stand_in`, which is given what was called until now, and then the inputs."""
+        self._stand_in = functools.partial(stand_in, _CALLABLES[int(self.handle)])
+        self.handle[...] = new_handle(self._stand_in)
+
     def _results(self, inputs: list[Any]) -> Sequence[Any]:
         """A result for each output. PyTensor itself would take a list of numbers for a list of outputs."""
         if type(self.op) is not FromFunctionOp:

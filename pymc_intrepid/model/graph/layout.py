@@ -63,15 +63,11 @@ class Layout:
         """
         return self.ravel(point) + np.where(self.discrete, position - np.floor(position + 0.5), 0.0)
 
-    def unravel(self, position: Vector) -> Values:
-        """The point at a position. It holds copies, so the position may be overwritten afterwards."""
-        return {
-            name: _typed(position[part], dtype).reshape(shape) for name, part, shape, dtype in self._parts
-        }
-
-    def unravel_rows(self, positions: Matrix) -> Values:
-        """The points at several positions. Each value keeps the leading axes of `positions`."""
+    def unravel(self, positions: Matrix) -> Values:
+        """The point at a position, or the points at several, whose leading axes each value keeps. It holds copies."""
         return {
             name: _typed(positions[..., part], dtype).reshape(positions.shape[:-1] + shape)
             for name, part, shape, dtype in self._parts
         }
+
+    unravel_rows = unravel

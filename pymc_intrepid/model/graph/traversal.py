@@ -24,6 +24,11 @@ def kind_of(node: Any) -> str:
     return type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
 
 
+def is_from_a_library(op: Any) -> bool:
+    """Whether it is PyTensor's or PyMC's own, so that its name says what it does."""
+    return type(op).__module__.startswith(("pytensor.", "pymc."))
+
+
 def rewritten(outputs: Sequence[Any], rule: Callable[[Any, list[Any]], Any]) -> list[Any]:
     """Copies of the graphs in which `rule` has replaced some nodes. What it leaves alone is shared.
 
