@@ -27,6 +27,7 @@ from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.graph.discrete import is_discrete
 from pymc_intrepid.model.graph.layout import Point
 from pymc_intrepid.model.graph.terms import chosen_variables, listed, without_own_steps
+from pymc_intrepid.model.parent.choice import describes_the_space
 from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.model.setup import BoundProblem, Setup, measured_call_time
 from pymc_intrepid.sampler.chain import STATS, Chain, Settings, load_kernels
@@ -54,10 +55,8 @@ class _State(StepMethodState):
 
 def _variables(model: Any, chosen: Any, options: Mapping[str, Any]) -> list[Any]:
     """Settings that describe the sampled space describe that of the continuous variables."""
-    described = options.get("contours", "auto") != "auto" or any(
-        options.get(name) is not None for name in ("parent", "anchor", "radial", "_scale")
-    )
     if chosen is None:
+        described = describes_the_space(options) or options.get("_scale") is not None
         every = not described and options.get("blocked", True) is not False
         chosen = without_own_steps(model, model.value_vars if every else model.continuous_value_vars)
     return chosen_variables(model, chosen)
@@ -128,7 +127,7 @@ class IntrepidMetropolis(ArrayStepShared):
                 f"`beta` is the share of exploration moves, so it must lie in [0, 1], not {beta}."
             )
         transitions, scouts = optional_count("transitions", transitions), optional_count("scouts", scouts)
-        model, published = modelcontext(model), _scale is not None
+        model, tuned = modelcontext(model), _scale is None
         exploration = {
             "parent": parent,
             "anchor": anchor,
@@ -137,7 +136,7 @@ class IntrepidMetropolis(ArrayStepShared):
             "radial": radial,
         }
         chosen = _variables(model, vars, exploration | {"_scale": _scale})
-        if published and (discrete := list(filter(is_discrete, chosen))):
+        if not tuned and (discrete := list(filter(is_discrete, chosen))):
             raise ValueError(
                 f"The published chain cannot sample the discrete {listed(discrete)}. Use `IntrepidMetropolis()`, "
                 "or leave discrete variables out of `vars`, and `pm.sample` gives them to PyMC's own steps."
@@ -153,7 +152,6 @@ class IntrepidMetropolis(ArrayStepShared):
             shapes = {name: x for name, x in self.stats_dtypes_shapes.items() if name != "diverging"}
             self.stats_dtypes_shapes = shapes
             self.stats_dtypes = [{name: dtype for name, (dtype, _) in shapes.items()}]
-        tuned = not published
         scale = None if tuned else per_coordinate("scale", _scale, density.layout.size)
         settings = Settings(beta, transitions, scale, density.others)
         self._setup = Setup(density, settings, scouts, symmetries=tuned, **exploration)
@@ -227,14 +225,11 @@ class IntrepidMetropolis(ArrayStepShared):
         self._returned = self._as_bytes(point)
         return self._chain
 
-    def _share_cores(self) -> None:
-        """PyMC limits the BLAS threads of the workers that it spawns, but not of those that it forks."""
+    def _bind(self, chain: Chain, point: Point) -> BoundProblem:
         if self._process not in (None, os.getpid()):
+            # PyMC limits the BLAS threads of the workers that it spawns, but not of those that it forks.
             threadpool_limits(1, "blas")
             self._process = None
-
-    def _bind(self, chain: Chain, point: Point) -> BoundProblem:
-        self._share_cores()
         self._setup = self._setup.refreshed(point)
         self._problem, self._bound_chain = self._setup.problem(point, chain.seed), chain
         self._audited = None

@@ -114,10 +114,8 @@ class _AncestralSampler:
         parameters = clone_replace(rv.owner.inputs, self.replacements)
         genuine = True
         draws: Any
-        if value.name in self.density.others:
-            draws = np.broadcast_to(start.ravel(), (self.rows, start.size))
-        elif value in self.density.summed:
-            draws = self.drawn(rv, parameters)
+        if value not in self.density.vars:
+            draws = self.drawn(rv, parameters) if value in self.density.summed else None
             if draws is None or draws.shape[1] != start.size:
                 draws = np.broadcast_to(start.ravel(), (self.rows, start.size))
         else:

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.core.evaluator import Evaluator
 from pymc_intrepid.core.options import Options
-from pymc_intrepid.core.problem import Expansion, Factors, Problem
+from pymc_intrepid.core.problem import Expansion, Problem
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.compile.audit import audit
 from pymc_intrepid.model.compile.binding import Binding
@@ -28,7 +28,7 @@ from pymc_intrepid.model.graph.discrete import fixed_range, is_discrete
 from pymc_intrepid.model.graph.interpreter import stored_value
 from pymc_intrepid.model.graph.layout import Point
 from pymc_intrepid.model.labels import LabelSampler
-from pymc_intrepid.model.parent.choice import choose_exploration
+from pymc_intrepid.model.parent.choice import choose_exploration, describes_the_space
 from pymc_intrepid.model.prior import prior_sample
 from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.model.symmetry_space import symmetry_space
@@ -140,11 +140,6 @@ class BoundProblem(Problem):
         return logps, failed
 
 
-def _factors(binding: Binding) -> Factors | None:
-    found = binding.factors()
-    return found and Factors(*found)
-
-
 def measured_call_time(problem: Problem, position: Vector) -> float:
     """Whether a black box is quick or costly, as the microseconds that it is taken to need."""
     for _ in range(_TIMED_CALLS):
@@ -169,12 +164,11 @@ class Setup:
         scouts: int | None = None,
         *,
         symmetries: bool = False,
-        options: Options | None = None,
         **exploration: Any,
     ) -> None:
-        self.space = symmetry_space(density) if symmetries else None
+        self.options = Options()
+        self.space = symmetry_space(density, self.options.charted_integers) if symmetries else None
         self.density, self.settings, self.scouts, self.exploration = density, settings, scouts, exploration
-        self.options = options or Options()
         self._expansions: dict[tuple[str, ...], Setup | None] = {}
         self._prior_data = self._read_prior_data()
         self.prior, self._hierarchical = prior_sample(density), terms.is_hierarchical(density.model)
@@ -216,19 +210,13 @@ class Setup:
 
     def of(self, density: Density) -> "Setup":
         """The set-up of a stand-in for the model, with all of the user's settings."""
-        return Setup(
-            density,
-            self.settings,
-            self.scouts,
-            symmetries=bool(self.space),
-            options=self.options,
-            **self.exploration,
-        )
+        return Setup(density, self.settings, self.scouts, symmetries=bool(self.space), **self.exploration)
 
     def _expanded(self, names: tuple[str, ...]) -> "Setup | None":
         """A few labels may each be read by many terms, which their sum then joins. Many labels join none."""
         density, labels = self.density, sum(labels.order.size for labels in self.density.labels)
-        if not self.space or density.black_box or labels > self.options.charted_integers or self._described:
+        described = describes_the_space(self.exploration)
+        if not self.space or density.black_box or labels > self.options.charted_integers or described:
             return None
         if names not in self._expansions:
             values = [density.model.rvs_to_values[density.model[name]].name for name in names]
@@ -236,24 +224,15 @@ class Setup:
             if not expanded.centrings and (names or not labels):
                 self._expansions[names] = self._expanded(()) if labels else None
             else:
-                settings: Any = {"symmetries": True, "options": self.options, **self.exploration}
-                self._expansions[names] = Setup(expanded, self.settings, **settings)
+                self._expansions[names] = self.of(expanded)
         return self._expansions[names]
-
-    @property
-    def _described(self) -> bool:
-        """Whether the user's settings describe the sampled space, which must then stay as it is."""
-        settings = (self.exploration.get(name) for name in ("parent", "anchor", "radial"))
-        return any(x is not None for x in settings) or self.exploration.get("contours", "auto") != "auto"
 
     def _expansion(self, binding: Binding, seed: int, names: tuple[str, ...]) -> Expansion | None:
         if (setup := self._expanded(names)) is None:
             return None
         problem = setup.problem(binding.others, seed)
-        maps, counted = (
-            ExpansionMaps(binding, problem.binding),
-            problem.target._replace(counts=binding.target.counts),
-        )
+        maps = ExpansionMaps(binding, problem.binding)
+        counted = problem.target._replace(counts=binding.target.counts)
         centred = tuple(self.density.model.values_to_rvs[x.variable].name for x in setup.density.centrings)
         return Expansion(replace(problem, target=counted), centred, maps.forth, maps.back)
 
@@ -280,7 +259,6 @@ class Setup:
         """For the chain with this seed, in this process. `point` holds the other variables' values."""
         binding = self.density.bind(point, gradient=self.gradient)
         exploration = self.choice.settings(binding, new_stream(seed))
-        slices = self.density.layout.slices
         return BoundProblem(
             binding.target,
             exploration,
@@ -288,14 +266,14 @@ class Setup:
             self.prior.centre,
             self.prior.spread,
             binding,
-            variables=np.repeat(np.arange(len(slices)), [part.stop - part.start for part in slices]),
+            variables=self.density.layout.by_coordinate(range(len(self.density.vars))),
             names=tuple(self.density.model.values_to_rvs[value].name for value in self.density.vars),
             options=self.options,
             hierarchical=self._hierarchical,
             integers=np.flatnonzero(self.density.layout.discrete),
             ranges=self._ranges,
             chartable=self._chartable,
-            factors=cache(partial(_factors, binding)) if self.space or not self._chartable else lambda: None,
+            factors=cache(binding.factors) if self.space or not self._chartable else lambda: None,
             expansion=cache(partial(self._expansion, binding, seed)),
             space=self.space,
         )

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_intrepid.base.arrays import Integers, Matrix
+from pymc_intrepid.core.options import Options
 from pymc_intrepid.core.symmetry_space import Space, Variable
 from pymc_intrepid.model.density_graph import DensityGraph
 from pymc_intrepid.model.graph.discrete import is_discrete
@@ -22,21 +23,19 @@ _ELEMENTWISE = (*_SIGNED, "log", "log_exp_m1")
 # Transforms of a covariance's Cholesky factor, and of a correlation matrix's without its diagonal.
 _PACKED_BY_ROWS, _PACKED_IN_A_SPIRAL = ("cholesky-cov-packed", "cholesky-cov"), "cholesky_corr"
 _PAIR = sparse.csr_array([[1.0], [-1.0]]), sparse.csr_array([[1.0, 0.0]])
-# More integers are sampled part by part, with moves of their own that exchange them.
-_MOST_INTEGERS = 4
 # The extension of a zero sum is a dense matrix.
 _LARGEST_ZERO_SUM = 256
 # Up to this size a dense product is the quicker.
 _LARGEST_DENSE = 200
 
 
-def symmetry_space(density: DensityGraph) -> Space:
+def symmetry_space(density: DensityGraph, most_integers: int) -> Space:
     """The space in which every symmetry is a linear map that keeps volumes."""
-    whole = unpacked_space(density)
+    whole = unpacked_space(density, most_integers)
     return Space(whole.variables, whole.periods, whole.precision, whole.extension, whole.restriction)
 
 
-def unpacked_space(density: DensityGraph) -> UnpackedSpace:
+def unpacked_space(density: DensityGraph, most_integers: int = Options.charted_integers) -> UnpackedSpace:
     """That space, with its Cholesky factors. It follows from shapes and the names of transforms alone."""
     model, layout = density.model, density.layout
     variables, ups, downs, periods = [], [], [], list[float]()
@@ -52,15 +51,13 @@ def unpacked_space(density: DensityGraph) -> UnpackedSpace:
         shape = tuple(up.shape[0] for up, _ in maps) if maps else shape
         indices = len(periods) + np.arange(np.prod(shape, dtype=int)).reshape(shape)
         periods += [density.periods[part].max(initial=0.0)] * indices.size
-        own = (
-            _cholesky_factors(name, np.arange(part.start, part.stop).reshape(shape))
-            if size and not maps
-            else []
-        )
+        coordinates = np.arange(part.start, part.stop)
+        own = _cholesky_factors(name, coordinates.reshape(shape)) if size and not maps else []
         factors, names = factors + own, names + [rv.name] * indices.size
         kinds += ["log" if x else "correlation" for factor in own for x in factor.rows == factor.columns]
         kinds += ["integer" if is_discrete(value) else name] * (len(names) - len(kinds))
-        if size and (size <= _MOST_INTEGERS if is_discrete(value) else maps or name in _ELEMENTWISE):
+        # More integers are sampled part by part, with moves of their own that exchange them.
+        if size and (size <= most_integers if is_discrete(value) else maps or name in _ELEMENTWISE):
             dims = model.named_vars_to_dims.get(rv.name) or [None] * len(shape)
             name = "integer" if is_discrete(value) else name
             kind, signed = f"{name}{getattr(transform, 'zerosum_axes', '')}", name in (*_SIGNED, "zerosum")

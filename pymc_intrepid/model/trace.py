@@ -1,6 +1,7 @@
 """Between the user's variables and positions in sampled space."""
 
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -35,11 +36,9 @@ def described_position(density: DensityGraph, position: Vector, others: Point) -
             continue
         name, shown = value.name, values[value.name]
         if not has_black_box([graph]):
-            try:
+            with suppress(Exception):  # The sampled value will do; the error being explained matters more.
                 rows = {variable: values[variable.name][None] for variable in model.value_vars}
                 name, shown = rv.name, evaluate_rows([graph], rows)[0][0]
-            except Exception:  # The sampled value will do; the error being explained matters more.
-                pass
         text = np.array2string(
             np.asarray(shown), sys.maxsize, separator=", ", threshold=50, floatmode="unique"
         )

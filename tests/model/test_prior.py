@@ -61,7 +61,7 @@ def test_extreme_scales():
 def test_priors_that_cannot_be_drawn_from():
     density = zoo.density_of(zoo.undrawable)
     sample = prior_sample(density)
-    draws = density.layout.unravel_rows(sample.draws)
+    draws = density.layout.unravel(sample.draws)
     assert not sample.drawable.any()
     assert np.ptp(np.quantile(np.log10(abs(draws["level"])), [0.05, 0.95])) > 4
     assert np.std(draws["child"] - draws["level"]) == pytest.approx(1, rel=0.1)

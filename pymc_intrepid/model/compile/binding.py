@@ -9,6 +9,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.core.problem import Factors
 from pymc_intrepid.kernels.target import new_target
 from pymc_intrepid.model.compile.compiled_model import CompiledModel
 from pymc_intrepid.model.compile.compiler import Compiled
@@ -28,13 +29,9 @@ class Binding:
         self.density = density = compiled.graph
         self.code = code = compiled.of_target(gradient)
         self.data = density.current_data()
-        held = {
-            value.name: np.array(
-                point.get(value.name, density.initial_point[value.name]), value.dtype, order="C"
-            )
-            for value in density.model.value_vars
-            if value not in density.vars
-        }
+        point = {**density.initial_point, **point}
+        outside = [value for value in density.model.value_vars if value not in density.vars]
+        held = {value.name: np.array(point[value.name], value.dtype, order="C") for value in outside}
         self.others = {name: held.pop(name) for name in density.others}
         self.labels = held  # Of the variables that are summed out.
         self.boxes: list[BlackBox] = []
@@ -44,14 +41,9 @@ class Binding:
         for program, entry in code.items():
             table[program.role], addresses[program.role] = len(table), entry.address
             table += self._entries(program, entry)
-        self.target = new_target(
-            density.layout.size,
-            addresses[PRIOR],
-            addresses[LIKELIHOOD],
-            addresses[GRADIENT],
-            np.array(table, np.int64),
-            density.periods,
-        )._replace(prior_first=not any(program.one_pass for program in code))
+        functions = addresses[PRIOR], addresses[LIKELIHOOD], addresses[GRADIENT]
+        target = new_target(density.layout.size, *functions, np.array(table, np.int64), density.periods)
+        self.target = target._replace(prior_first=not any(program.one_pass for program in code))
 
     def _entries(self, program: Program, compiled: Compiled) -> list[int]:
         arrays = []
@@ -74,10 +66,10 @@ class Binding:
             [TERMS + 1] * (TERMS + 1) + self._entries(program, compiled), np.int64
         )
 
-    def factors(self) -> tuple[int, Integers, Any] | None:
+    def factors(self) -> Factors | None:
         """The address and the table of code that writes out the terms, and which coordinates each term holds."""
         found = self.compiled.factors()
-        return found and (*self.beside(found[0]), found[1])
+        return found and Factors(*self.beside(found[0]), found[1])
 
     def __reduce__(self) -> Any:
         raise TypeError(
@@ -103,7 +95,7 @@ class Binding:
 
     def rows(self, positions: Matrix) -> dict[Any, Any]:
         """Each value variable's values at these positions. Those that are no part of a position are as held."""
-        named = self.density.layout.unravel_rows(positions)
+        named = self.density.layout.unravel(positions)
         for name, held in (self.others | self.labels).items():
             named[name] = np.broadcast_to(held, (len(positions), *held.shape))
         return {value: named[value.name] for value in self.density.model.value_vars}

@@ -25,10 +25,8 @@ class CompiledModel:
     """
 
     def __init__(self, graph: DensityGraph, options: Mapping[str, Any]) -> None:
-        self.graph, self.options = (
-            graph,
-            {name: value for name, value in options.items() if value is not None},
-        )
+        self.graph = graph
+        self.options = {name: value for name, value in options.items() if value is not None}
         self.programs = [Program(graph, PRIOR, graph.terms[0]), Program(graph, LIKELIHOOD, graph.terms[1])]
         self.fell_back = False  # Whether an audit has failed.
         self._code: dict[Program, Compiled] = {}

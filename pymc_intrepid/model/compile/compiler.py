@@ -34,11 +34,7 @@ from pymc_intrepid.model.compile.native.schedule import checks_after_sums
 from pymc_intrepid.model.compile.program import GRADIENT, Argument, Program
 from pymc_intrepid.model.graph.backends import is_numba, numba_is_default, outgrows_its_type
 from pymc_intrepid.model.graph.black_box import all_nodes, call_handle, guards_a_black_box, guards_a_failure
-from pymc_intrepid.model.graph.interpreter import (
-    PYTENSOR_LOCK,
-    parameter_rewrite,
-    without_c_compiler,
-)
+from pymc_intrepid.model.graph.interpreter import PYTENSOR_LOCK, parameter_rewrite, without_c_compiler
 
 # Larger constants are passed by address. Built into the code, they would be slow to compile and to load.
 _LARGEST_BUILT_IN_BYTES = 2**16
@@ -77,29 +73,21 @@ class Compiled:
             return float(value)
 
 
-def _entry(key: str | None, cache: bool = True, **body: Any) -> Any:
+def _linked(key: str | None, constants: Sequence[Any] = (), cache: bool = True, **body: Any) -> Compiled:
     """The function that kernels call. Its body is only needed if the disk has no code for `key`."""
     name = f"intrepid_{key or uuid.uuid4().hex}"
     source = f"def {name}(position, data, out): return body(position, data, out)"
     function = function_from_source(source, name, {"__name__": __name__, **body}, key)
-    entry = numba.njit(**SELF_CONTAINED, **jit_options(no_cfunc_wrapper=True, no_cpython_wrapper=True))(
-        function
-    )
+    options = jit_options(no_cfunc_wrapper=True, no_cpython_wrapper=True)
+    entry = numba.njit(function, **SELF_CONTAINED, **options)
     if cache and key is not None and pytensor.config.numba__cache:
         cache_on_disk(entry)
-    return entry
-
-
-def _linked(key: str | None, constants: Sequence[Any] = (), **settings: Any) -> Compiled:
-    entry = _entry(key, **settings)
     return Compiled(entry, address_of(entry), constants)
 
 
 def _loaded(key: str | None, constants: Sequence[Any] = ()) -> Compiled | None:
-    if key is None:
-        return None
     try:
-        return _linked(key, constants)
+        return _linked(key, constants) if key else None
     except numba.TypingError:  # On a miss, Numba stops at the missing body.
         return None
 

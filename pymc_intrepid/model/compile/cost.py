@@ -26,6 +26,7 @@ _ARITHMETIC_OPS = re.compile(
     "[LG][TE]|N?EQ|IsNan|IsInf|(Scalar)?M(ax|in)imum|Floor|Ceil|Pow"
 )
 _ELEMENTARY_OPS = frozenset(["Exp", "Log", "Log1p", "Expm1", "Sigmoid", "Sin", "Cos"])
+_FREE_OPS = ("Shape", "Specify", "Check", "Assert", "Reshape", "Subtensor")
 
 
 def _node_cost(node: Any, shapes: Sequence[tuple[int, ...]]) -> float:
@@ -36,16 +37,9 @@ def _node_cost(node: Any, shapes: Sequence[tuple[int, ...]]) -> float:
         return 20_000.0
     if isinstance(op, Elemwise):
         name = type(op.scalar_op).__name__
-        return sizes[-1] * (
-            _ARITHMETIC
-            if _ARITHMETIC_OPS.fullmatch(name)
-            else _ELEMENTARY
-            if name in _ELEMENTARY_OPS
-            else _SPECIAL
-        )
-    if isinstance(op, DimShuffle) or name.startswith(
-        ("Shape", "Specify", "Check", "Assert", "Reshape", "Subtensor")
-    ):
+        function = _ELEMENTARY if name in _ELEMENTARY_OPS else _SPECIAL
+        return sizes[-1] * (_ARITHMETIC if _ARITHMETIC_OPS.fullmatch(name) else function)
+    if isinstance(op, DimShuffle) or name.startswith(_FREE_OPS):
         return 0.0
     if isinstance(op, CAReduce):
         return _ARITHMETIC * sizes[0]
@@ -84,10 +78,10 @@ class _Tally(Interpreter):
         if isinstance(op, Scan):
             return self._loop(node, inputs)
         # PyTensor computes a repeated expression once.
-        key = (
-            op,
-            *(self._twins.get(x) or (x.signature() if hasattr(x, "signature") else x) for x in node.inputs),
+        sources = (
+            self._twins.get(x) or (x.signature() if hasattr(x, "signature") else x) for x in node.inputs
         )
+        key = (op, *sources)
         if key not in self._seen:
             self._seen[key] = self._checked(node, inputs)
             shapes = [getattr(value[0], "shape", ()) for value in (*inputs, *self._seen[key])]

@@ -45,7 +45,6 @@ from pymc_intrepid.model.graph.traversal import rewritten
 # The table of data starts with one entry for each role: where that function's own addresses begin.
 # A program of the last role writes out a vector of terms, and has a table of data to itself.
 PRIOR, LIKELIHOOD, GRADIENT, TERMS = range(4)
-_SPARSE_PARTS = ("data", "indices", "indptr")
 rewrite_pregrad = private("pymc.pytensorf:rewrite_pregrad", list)
 
 
@@ -112,13 +111,8 @@ class Program:
     """
 
     def __init__(self, graph: DensityGraph, role: int, *terms: Any, written: Any = None) -> None:
-        variables, layout, point, check_bounds = (
-            graph.vars,
-            graph.layout,
-            graph.initial_point,
-            graph.model.check_bounds,
-        )
-        self.role, self.check_bounds, self.dimension = role, check_bounds, layout.size
+        variables, layout, point = graph.vars, graph.layout, graph.initial_point
+        self.role, self.check_bounds, self.dimension = role, graph.model.check_bounds, layout.size
         self.log_density = log_density = pt.add(*terms) if len(terms) > 1 else terms[0]
         self.switches = bool(layout.discrete.any())
         self._variables, self.point, self.start = list(variables), point, layout.ravel(point)
@@ -145,10 +139,8 @@ class Program:
         # Where the outputs after the first are written.
         self.results, self.width = self.arguments if role == GRADIENT else [], layout.size
         if written is not None:
-            self.results, self.width = (
-                [Argument(True, 0, written.type.shape, "float64")],
-                written.type.shape[0],
-            )
+            (self.width,) = written.type.shape
+            self.results = [Argument(True, 0, (self.width,), "float64")]
         for root in graph_inputs(self._outputs):
             if root in self.boxes:
                 self._add_source(root, [((), "int64")])
@@ -160,7 +152,7 @@ class Program:
             root: (arguments, root in self._transposed, isinstance(root, SharedVariable) and data_form(root))
             for root, arguments in self._arguments.items()
         }
-        self.settings = (role, check_bounds, self.arguments)
+        self.settings = (role, self.check_bounds, self.arguments)
         self.fingerprint = fingerprint(self._outputs, places, self.settings)
         self.identity = self.fingerprint or uuid.uuid4().hex
 
@@ -184,11 +176,8 @@ class Program:
         """A shared variable's current value as C-contiguous arrays, copied only if it is not so stored."""
         value = stored_value(root)
         if is_sparse(root):
-            dtypes: tuple[Any, ...] = (root.dtype, "int32", "int32")
-            return [
-                np.require(getattr(value, x), y, ["C", "A"])
-                for x, y in zip(_SPARSE_PARTS, dtypes, strict=True)
-            ]
+            parts = (value.data, root.dtype), (value.indices, "int32"), (value.indptr, "int32")
+            return [np.require(array, dtype, ["C", "A"]) for array, dtype in parts]
         return [np.require(value.T if root in self._transposed else value, root.dtype, ["C", "A"])]
 
     def arrays(self, source: Any, others: Point) -> list[Any]:

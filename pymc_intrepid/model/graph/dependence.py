@@ -20,7 +20,7 @@ from scipy import sparse
 
 from pymc_intrepid.base.arrays import Integers
 from pymc_intrepid.model.graph.interpreter import Interpreter, perform, prepared, stored_value
-from pymc_intrepid.model.graph.traversal import inner_graph
+from pymc_intrepid.model.graph.traversal import inner_graph, is_from_a_library
 
 # Ops that only move the elements of their first input about.
 _MOVING = {"DimShuffle", "Reshape", "SpecifyShape", "Alloc", "Subtensor", "ExtractDiag", "Repeat", "Split"}
@@ -152,7 +152,7 @@ class Tracer:
         if isinstance(op, OpFromGraph):
             results = self.run(outputs := inner_graph(op, node.inputs))
             return results if self.elastic.isdisjoint(outputs) else None
-        if not type(op).__module__.startswith(("pytensor.", "pymc.")):
+        if not is_from_a_library(op):
             return None
         if isinstance(op, Elemwise | CheckAndRaise) or name in _COPYING:
             return [reduce(union, moved)] * len(node.outputs)
@@ -193,13 +193,8 @@ class Tracer:
     def stepwise(self, node: Any) -> list[Pattern] | None:
         """A loop that carries nothing from step to step, as the density of a series becomes."""
         info, sequences = node.op.info, node.op.outer_seqs(node.inputs)
-        if (
-            info.n_mit_mot
-            or info.n_mit_sot
-            or info.n_sit_sot
-            or info.as_while
-            or node.inputs[0] in self.patterns
-        ):
+        carries = info.n_mit_mot or info.n_mit_sot or info.n_sit_sot
+        if carries or info.as_while or node.inputs[0] in self.patterns:
             return None
         steps, result = int(self.value(node.inputs[0])), self.nothing
         for place, variable in enumerate(node.inputs):
@@ -265,8 +260,7 @@ def dependence(outputs: Sequence[Any], inputs: Sequence[Any], point: Mapping[Any
     """
     tracer = Tracer(point, inputs)
     results = tracer.run(outputs)
-    if sum(np.diff(sets.indptr)[ids].sum() for ids, sets in results) > _MOST_ENTRIES:
-        raise EntangledError
-    if not tracer.elastic.isdisjoint(outputs):
+    entries = sum(np.diff(sets.indptr)[ids].sum() for ids, sets in results)
+    if entries > _MOST_ENTRIES or not tracer.elastic.isdisjoint(outputs):
         raise EntangledError
     return [sets[ids.ravel()] for ids, sets in results]

@@ -78,12 +78,10 @@ def fixed_range(model: Any, value: Any, point: Mapping[Any, Any]) -> Matrix:
     """Each element's least and greatest value, in two rows. They are infinite unless the data alone decide them."""
     limits = np.full((2, np.size(point[value])), [[-np.inf], [np.inf]])
     for row, bound in zip(limits, value_range(model, value), strict=True):
+        if bound is None or has_black_box([bound]):
+            continue
         with suppress(EntangledError):
-            if (
-                bound is not None
-                and not has_black_box([bound])
-                and not dependence([bound], list(point), point)[0].nnz
-            ):
+            if not dependence([bound], list(point), point)[0].nnz:
                 (limit,) = Interpreter().run([bound], {x: np.asarray(y)[None] for x, y in point.items()})
                 row[:] = np.broadcast_to(limit[0], np.shape(point[value])).ravel()
     return limits

@@ -29,7 +29,12 @@ from pytensor.tensor.type import DenseTensorType
 
 from pymc_intrepid.base.internals import c_compiler_hidden
 from pymc_intrepid.model.graph.backends import numba_is_default, outgrows_its_type, with_portable_division
-from pymc_intrepid.model.graph.traversal import branches, is_conditional, unconditional_nodes
+from pymc_intrepid.model.graph.traversal import (
+    branches,
+    is_conditional,
+    is_from_a_library,
+    unconditional_nodes,
+)
 
 # PyTensor's flags and Python's warning filters are global, so whoever changes them holds this.
 PYTENSOR_LOCK = threading.RLock()
@@ -106,9 +111,7 @@ def prepared(node: Any, op: Any = None) -> Any:
 def cached_for_library_ops(function: Callable[..., Any]) -> Callable[..., Any]:
     """Caches a function of an Op, unless that is a user's: those compare equal even if their states differ."""
     cached = functools.lru_cache(maxsize=512)(function)
-    return lambda op, *rest: (cached if type(op).__module__.startswith(("pytensor.", "pymc.")) else function)(
-        op, *rest
-    )
+    return lambda op, *rest: (cached if is_from_a_library(op) else function)(op, *rest)
 
 
 @cached_for_library_ops

@@ -1,5 +1,6 @@
 """From a user's settings to the exploration move: the parent, the anchor and the case of contours."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -60,6 +61,12 @@ class ExplorationChoice:
             parent_data=data,
             blocks=self.blocks,
         )
+
+
+def describes_the_space(settings: Mapping[str, Any]) -> bool:
+    """Whether these keywords of `choose_exploration` are given in sampled space, which must then stay as it is."""
+    placed = any(settings.get(name) is not None for name in ("parent", "anchor", "radial"))
+    return placed or settings.get("contours", "auto") != "auto"
 
 
 def choose_exploration(

@@ -12,7 +12,7 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_intrepid.base.arrays import Integers, Vector
 from pymc_intrepid.model.graph.cancellation import unguarded
 from pymc_intrepid.model.graph.dependence import ADDING, EntangledError, Pattern, Tracer, union
-from pymc_intrepid.model.graph.traversal import kind_of
+from pymc_intrepid.model.graph.traversal import is_from_a_library, kind_of
 from pymc_intrepid.model.structure.identities import Negative, respelt
 
 MOST_PRODUCTS = 4 * 10**6
@@ -30,11 +30,8 @@ class Factor(NamedTuple):
         first, flat = int(self.elements[0]), self.variable.ravel()
         if (self.elements == first).all():
             return flat[first]
-        return (
-            flat[first : first + self.elements.size]
-            if (np.diff(self.elements) == 1).all()
-            else flat[self.elements]
-        )
+        in_a_row = (np.diff(self.elements) == 1).all()
+        return flat[first : first + self.elements.size] if in_a_row else flat[self.elements]
 
 
 class Products(NamedTuple):
@@ -82,13 +79,8 @@ def _linear(
 ) -> Iterator[tuple[Integers, Products]]:
     """The parts of an Op that adds up elements of its inputs. Which ones it adds shows in what each depends on."""
     kind = kind_of(node)
-    count = (
-        2
-        if "IncSubtensor" in kind
-        else len(node.inputs)
-        if kind in ("Add", "Sub", "Join", "MakeVector")
-        else 1
-    )
+    of_all_inputs = kind in ("Add", "Sub", "Join", "MakeVector")
+    count = len(node.inputs) if of_all_inputs else 2 if "IncSubtensor" in kind else 1
     # PyTensor 2 gives a join its axis as a first input.
     places = range(kind == "Join" and not hasattr(node.op, "axis"), count)
     if any(tracer.constant(x) is None for place, x in enumerate(node.inputs) if place not in places):
@@ -147,9 +139,7 @@ def multiplied_out(products: Products, place: int, tracer: Tracer, negative: Neg
     # Booleans add by `or`, and narrow integers wrap round.
     if node is None or factor.is_gate or factor.variable.dtype not in ("float32", "float64", "int64"):
         return []
-    if not tracer.elastic.isdisjoint(node.inputs) or not type(node.op).__module__.startswith(
-        ("pytensor.", "pymc.")
-    ):
+    if not (tracer.elastic.isdisjoint(node.inputs) and is_from_a_library(node.op)):
         return []
     others = products._replace(factors=products.factors[:place] + products.factors[place + 1 :])
     sums = []

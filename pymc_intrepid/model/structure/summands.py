@@ -101,10 +101,8 @@ class _Splitter:
             ids, sets = products.pattern(self.tracer)
             best[index] = [products], sets[np.unique(ids)]
             if below := [best.pop(child) for child in children[index]]:
-                parts, sets = (
-                    [x for sums, _ in below for x in sums],
-                    sparse.vstack([x for _, x in below], "csr"),
-                )
+                parts = [x for sums, _ in below for x in sums]
+                sets = sparse.vstack([x for _, x in below], "csr")
                 # A total is worth undoing even if another of its summands holds everything.
                 undone = products.weights.size == 1 and any(x.weights.size > 1 for x in parts)
                 if undone or _pairs(sets) < _pairs(best[index][1]):

@@ -6,6 +6,7 @@ The chain then moves on a smooth density of the other variables, and the labels 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -55,12 +56,8 @@ class Labels:
 
 def _log_sum(terms: Sequence[Any]) -> Any:
     # The shift cancels, and differentiating it would only cost time.
-    shift = disconnected_grad(_largest(terms))
+    shift = disconnected_grad(reduce(lambda largest, term: pt.maximum(term, largest), terms[::-1]))
     return shift + pt.log(sum(pt.exp(term - shift) for term in terms))
-
-
-def _largest(terms: Sequence[Any]) -> Any:
-    return terms[0] if len(terms) == 1 else pt.maximum(terms[0], _largest(terms[1:]))
 
 
 def _collected(term: Any, owners: Integers, count: int) -> Any:

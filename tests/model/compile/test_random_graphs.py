@@ -10,7 +10,6 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import ancestors
 
-from pymc_intrepid.kernels.target import address_of
 from pymc_intrepid.model.compile import compiler
 from pymc_intrepid.model.compile.native.audit import call_compiled
 from pymc_intrepid.model.compile.native.body import native_body
@@ -26,11 +25,11 @@ def natively(inputs, outputs):
     arguments = [slots, *(Argument(False, index, x.type.shape, x.dtype) for index, x in enumerate(inputs))]
     joined = pt.concatenate([output.astype("float64").ravel() for output in outputs])
     graph = FunctionGraph([slots.variable(), *inputs], [pt.constant(np.float64(0)), joined], clone=True)
-    entry = compiler._entry(None, body=native_body(graph, arguments, [slots], 0))
+    compiled = compiler._linked(None, body=native_body(graph, arguments, [slots], 0))
 
     def function(values):
         table = np.array([1, *(value.ctypes.data for value in values)])
-        status, results = call_compiled(address_of(entry), table, np.zeros(slots.shape))
+        status, results = call_compiled(compiled.address, table, np.zeros(slots.shape))
         assert status == 0
         return np.split(results, np.cumsum(sizes)[:-1])
 

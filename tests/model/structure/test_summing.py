@@ -189,7 +189,7 @@ def test_a_product_that_skips_zeros_is_the_same_product():
         pm.Normal("y", design @ switched + 2 * pt.dot(switched[::-1], design.T), observed=y)
     density = Density(model, model.value_vars)
     positions = np.hstack([rng.random((4, 100)) < [[0], [0.03], [0.09], [0.6]], rng.normal(size=(4, 100))])
-    rows = dict(zip(density.vars, density.layout.unravel_rows(positions).values(), strict=True))
+    rows = dict(zip(density.vars, density.layout.unravel(positions).values(), strict=True))
     assert BoundEvaluator.of(density.bind())(positions) == pytest.approx(
         evaluate_rows([model.logp()], rows)[0]
     )

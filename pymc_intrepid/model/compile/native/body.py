@@ -20,6 +20,7 @@ from pymc_intrepid.model.compile.native.scalars import UnsupportedError
 from pymc_intrepid.model.compile.native.schedule import schedule
 from pymc_intrepid.model.compile.native.tensors import Lazy, Pending, Stored, Tensors, in_order, integer
 from pymc_intrepid.model.compile.program import Argument
+from pymc_intrepid.model.graph.forward import Forward
 from pymc_intrepid.model.graph.interpreter import perform, prepared
 from pymc_intrepid.model.graph.traversal import branches, is_conditional
 
@@ -75,13 +76,7 @@ _EXPANSIONS: dict[str, Callable[..., Any]] = {
 
 
 # Not the sparse or named tensors' modules, whose Ops have the same names.
-_TRUSTED = (
-    "pytensor.tensor.",
-    "pytensor.compile.",
-    "pytensor.raise_op",
-    "pymc.",
-    "pymc_intrepid.model.graph.forward",
-)
+_TRUSTED = ("pytensor.tensor.", "pytensor.compile.", "pytensor.raise_op", "pymc.", Forward.__module__)
 
 
 def _is_trusted(op: Any) -> bool:
@@ -106,11 +101,8 @@ def _operation(op: Any) -> Any:
 
 
 def _known(variable: Any, value: Any) -> Any:
-    return (
-        np.asarray(value, variable.dtype)
-        if isinstance(variable.type, DenseTensorType | ScalarType)
-        else value
-    )
+    is_array = isinstance(variable.type, DenseTensorType | ScalarType)
+    return np.asarray(value, variable.dtype) if is_array else value
 
 
 def _chosen(code: Tensors, node: Any, condition: Any, values: dict[Any, Any]) -> list[Any]:

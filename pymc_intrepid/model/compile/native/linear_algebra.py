@@ -63,25 +63,11 @@ def _product_through_blas(code: Tensors, left: Stored, right: Stored) -> Stored:
     (left, left_form), (right, right_form) = _operand(code, left), _operand(code, right)
     first, second = (_start(code, right), right.shape[1]), _start(code, left)
     if rows == 1:
-        lapack.call(
-            code, "dgemv", right_form, *right.shape[::-1], 1.0, *first, second, 1, 0.0, result.pointer, 1
-        )
+        factors = 1.0, *first, second, 1
+        lapack.call(code, "dgemv", right_form, *right.shape[::-1], *factors, 0.0, result.pointer, 1)
     else:
-        factors = (*first, second, left.shape[1])
-        lapack.call(
-            code,
-            "dgemm",
-            right_form,
-            left_form,
-            columns,
-            rows,
-            inner,
-            1.0,
-            *factors,
-            0.0,
-            result.pointer,
-            columns,
-        )
+        sizes, factors = (columns, rows, inner), (1.0, *first, second, left.shape[1])
+        lapack.call(code, "dgemm", right_form, left_form, *sizes, *factors, 0.0, result.pointer, columns)
     return result
 
 
@@ -102,10 +88,8 @@ def _product_in_loops(code: Tensors, left: Stored, right: Stored, working: str) 
 def _switched_product(code: Tensors, matrix: Stored, vector: Stored) -> Stored:
     """A matrix times a column, which skips the zeros whenever nearly all its elements are zero."""
     builder, (rows, inner) = code.builder, matrix.shape
-    result, entry, factor = (
-        code.allocate((rows, 1), "float64"),
-        *(code.reader(x, "float64") for x in (matrix, vector)),
-    )
+    result = code.allocate((rows, 1), "float64")
+    entry, factor = (code.reader(x, "float64") for x in (matrix, vector))
 
     def is_on(index: Index) -> Any:
         return builder.fcmp_unordered("!=", factor(index), code.constant(0, "float64"))

@@ -25,25 +25,8 @@ class Rounding(IntEnum):
 _STEPS = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv", "Mod"}
 # Their results are rounded whatever their inputs were.
 _TRANSCENDENTAL = {"Exp", "Sigmoid", "Softplus", "Tanh", "Erf", "Erfc"}
-_CONTINUOUS = {
-    "Maximum",
-    "Minimum",
-    "ScalarMaximum",
-    "ScalarMinimum",
-    "Add",
-    "Sub",
-    "Mul",
-    "Neg",
-    "Sqr",
-    "Abs",
-    "Identity",
-    "Second",
-    "Cast",
-    "Sin",
-    "Cos",
-    "IsNan",
-    "IsInf",
-}
+_CONTINUOUS = {"Add", "Sub", "Mul", "Neg", "Sqr", "Abs", "Sin", "Cos", "Identity", "Second", "Cast"}
+_CONTINUOUS |= {"Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "IsNan", "IsInf"}
 # For these, the inputs at which the result jumps or has a pole.
 _SINGULAR_INPUTS = {"TrueDiv": [1], "Switch": [0]}
 

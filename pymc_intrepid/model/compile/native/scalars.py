@@ -109,27 +109,16 @@ class Scalars(ABC):
         widened = [self.cast(value, kind, working) for value, kind in zip(values, dtypes, strict=True)]
         if name in _COMPARISONS:
             return self.compare(_COMPARISONS[name], *widened)
-        if name in ("IsNan", "IsInf") and working == "float64":
-            (x,) = widened
-            return (
-                self.compare("!=", x, x)
-                if name == "IsNan"
-                else self.compare("==", self.call("Abs", x), _real(math.inf))
-            )
+        if name == "IsNan" and working == "float64":
+            return self.compare("!=", *widened, *widened)
+        if name == "IsInf" and working == "float64":
+            return self.compare("==", self.call("Abs", *widened), _real(math.inf))
+        if name in ("IntDiv", "Mod") and working == "int64":
+            return self.cast(self._divided(name, *widened), working, dtype)
         if name in ("IntDiv", "Mod"):
-            whole = working == "int64"
-            result = (
-                self._divided(name, *widened)
-                if whole
-                else self._borrowed(op, widened, [working] * 2, working)
-            )
-            return self.cast(result, working, dtype)
-        if (
-            name == "Mul"
-            and len(widened) > 2
-            and getattr(widened[0], "constant", None) == -1.0
-            and working == "float64"
-        ):
+            return self.cast(self._borrowed(op, widened, [working] * 2, working), working, dtype)
+        negates = working == "float64" and getattr(widened[0], "constant", None) == -1.0
+        if name == "Mul" and len(widened) > 2 and negates:
             # In this order, the product is shared with one that lacks the sign.
             widened = [*widened[1:], widened[0]]
         if combine := self.combiner(name, working):
