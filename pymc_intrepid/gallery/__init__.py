@@ -12,6 +12,7 @@ that take no argument.
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 from pymc_intrepid.gallery.blocks import frames, growth
 from pymc_intrepid.gallery.building import frame
@@ -41,28 +42,23 @@ from pymc_intrepid.gallery.structured import ideal_points, mixture_8, population
 from pymc_intrepid.gallery.symmetries import factor_20, mixture_3, squares
 from pymc_intrepid.gallery.wells import many_well
 
+_Built = TypeVar("_Built")
+
+
+def _by_name(*builders: Callable[[], _Built]) -> dict[str, Callable[[], _Built]]:
+    return {builder.__name__: builder for builder in builders}
+
+
 SUITE: dict[str, Callable[[], Problem]] = {
-    "gauss_ring": gauss_ring,
-    "gauss_planes": gauss_planes,
-    "gauss_circles": gauss_circles,
-    "gumbel_ring": gumbel_ring,
-    "gumbel_planes": gumbel_planes,
-    "gumbel_circles": gumbel_circles,
-    "rosenbrock_ring": rosenbrock_ring,
-    "rosenbrock_planes": rosenbrock_planes,
-    "rosenbrock_circles": rosenbrock_circles,
+    **_by_name(gauss_ring, gauss_planes, gauss_circles),
+    **_by_name(gumbel_ring, gumbel_planes, gumbel_circles),
+    **_by_name(rosenbrock_ring, rosenbrock_planes, rosenbrock_circles),
     "planes_50": partial(planes, 50),
     "frame": frame,
     "two_gaussians_40": partial(two_gaussians, 40),
-    "aliasing": aliasing,
-    "sharp_tone": sharp_tone,
-    "mixture_3": mixture_3,
-    "flip_flop": flip_flop,
+    **_by_name(aliasing, sharp_tone, mixture_3, flip_flop),
     "squares_20": partial(squares, 20),
-    "factor_20": factor_20,
-    "eggbox": eggbox,
-    "sensors": sensors,
-    "eight_schools": eight_schools,
+    **_by_name(factor_20, eggbox, sensors, eight_schools),
 }
 
 FRONTIER: dict[str, Callable[[], Problem]] = {
@@ -74,44 +70,11 @@ FRONTIER: dict[str, Callable[[], Problem]] = {
     "eight_schools_centred": partial(eight_schools, centred=True),
 }
 
-SMALL_BASINS: dict[str, Callable[[], Problem]] = {
-    "long_baseline": long_baseline,
-    "chirp": chirp,
-    "needle_12": needle_12,
-    "many_well": many_well,
-    "gaussians_40": gaussians_40,
-    "students_10": students_10,
-}
-
-STRUCTURED: dict[str, Callable[[], Problem]] = {
-    "ideal_points": ideal_points,
-    "population_flip_flop": population_flip_flop,
-    "signed_groups": signed_groups,
-    "frames": frames,
-    "mixture_8": mixture_8,
-    "growth": growth,
-}
-
-DISCRETE: dict[str, Callable[[], Problem]] = {
-    "spike_and_slab": spike_and_slab,
-    "change_point": change_point,
-    "latent_labels": latent_labels,
-    "which_curve": which_curve,
-    "magnet": magnet,
-}
-
-COSTLY: dict[str, Callable[[], Problem]] = {
-    "simulated_frame": simulated_frame,
-    "simulated_flip_flop": simulated_flip_flop,
-    "eight_storeys": eight_storeys,
-}
-
-RARE_FAILURES: dict[str, Callable[[], RareFailure]] = {
-    "four_branch": four_branch,
-    "ring": ring,
-    "two_sided": two_sided,
-    "linear": linear,
-}
+SMALL_BASINS = _by_name(long_baseline, chirp, needle_12, many_well, gaussians_40, students_10)
+STRUCTURED = _by_name(ideal_points, population_flip_flop, signed_groups, frames, mixture_8, growth)
+DISCRETE = _by_name(spike_and_slab, change_point, latent_labels, which_curve, magnet)
+COSTLY = _by_name(simulated_frame, simulated_flip_flop, eight_storeys)
+RARE_FAILURES = _by_name(four_branch, ring, two_sided, linear)
 
 __all__ = [
     "COSTLY",

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 Draws = dict[str, np.ndarray]
+Draw = Callable[[int, np.random.Generator], Draws]
 # Takes draws with any leading axes, and appends an axis of regions.
 Locate = Callable[[Draws], np.ndarray]
 
@@ -69,6 +70,11 @@ def sum_over_nodes(
         for name, values in nodes.items()
     }
     return Answer(shares @ locate(nodes), log_evidence, means, variances)
+
+
+def from_masses(log_masses: np.ndarray) -> Answer:
+    """The answer from the masses of regions that do not overlap, and sum to the evidence."""
+    return Answer(softmax(log_masses), float(logsumexp(log_masses)))
 
 
 def draw_by_rejection(

@@ -1,7 +1,6 @@
 """Models with discrete variables, whose answers come from enumeration."""
 
 import itertools
-from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -9,20 +8,17 @@ import pytensor.tensor as pt
 from scipy import stats
 from scipy.special import gammaln, logsumexp
 
-from pymc_intrepid.gallery.answers import Answer, Draws, both_sides, one_of, sum_over_nodes
+from pymc_intrepid.gallery.answers import Answer, Draws, both_sides, from_masses, one_of, sum_over_nodes
 from pymc_intrepid.gallery.problem import Problem
+from pymc_intrepid.gallery.signals import regress
+from pymc_intrepid.gallery.symmetries import orderings
 
 COEFFICIENT_SD = 5.0
 
 
 def _linear_evidence(design: np.ndarray, y: np.ndarray, noise: float) -> float:
-    """Of a regression with independent normal coefficients."""
-    precision = design.T @ design / noise**2 + np.eye(design.shape[1]) / COEFFICIENT_SD**2
-    pull = design.T @ y / noise**2
-    volume = np.linalg.slogdet(precision * COEFFICIENT_SD**2)[1]
-    return float(
-        stats.norm.logpdf(y, 0, noise).sum() + (pull @ np.linalg.solve(precision, pull) - volume) / 2
-    )
+    """The log evidence of a regression with independent normal coefficients."""
+    return regress(design[None], y, COEFFICIENT_SD, np.array([noise]))[0].item()
 
 
 def spike_and_slab() -> Problem:
@@ -41,9 +37,8 @@ def spike_and_slab() -> Problem:
     def solve() -> Answer:
         subsets = np.array(list(itertools.product([0, 1], repeat=14)))
         masses = np.array([_linear_evidence(design[:, subset == 1], y, noise) for subset in subsets])
-        return sum_over_nodes(
-            masses + stats.bernoulli.logpmf(subsets, share).sum(axis=1), {"g": subsets}, locate
-        )
+        masses += stats.bernoulli.logpmf(subsets, share).sum(axis=1)
+        return sum_over_nodes(masses, {"g": subsets}, locate)
 
     return Problem("spike_and_slab", model, locate, solve)
 
@@ -78,12 +73,8 @@ def latent_labels() -> Problem:
         w, mu = pm.Dirichlet("w", np.full(3, 2.0)), pm.Normal("mu", 0, 5, shape=3)
         sd, z = pm.HalfNormal("sd", 2), pm.Categorical("z", w, shape=data.size)
         pm.Normal("y", mu[z], sd, observed=data)
-    orders = np.array(list(itertools.permutations(range(3))))
-
-    def locate(draws: Draws) -> np.ndarray:
-        return (np.argsort(draws["mu"])[..., None, :] == orders).all(axis=-1)
-
-    return Problem("latent_labels", model, locate, lambda: Answer(np.full(6, 1 / 6)), mode_count=6)
+    answer = Answer(np.full(6, 1 / 6))
+    return Problem("latent_labels", model, lambda draws: orderings(draws["mu"]), lambda: answer, mode_count=6)
 
 
 def which_curve() -> Problem:
@@ -97,8 +88,7 @@ def which_curve() -> Problem:
         pm.Normal("y", pt.as_tensor(bases)[k] @ c, noise, observed=y)
 
     def solve() -> Answer:
-        masses = np.array(list(map(partial(_linear_evidence, y=y, noise=noise), bases))) - np.log(3)
-        return Answer(np.exp(masses - logsumexp(masses)), float(logsumexp(masses)))
+        return from_masses(np.array([_linear_evidence(basis, y, noise) for basis in bases]) - np.log(3))
 
     return Problem("which_curve", model, lambda draws: one_of(draws["k"], 3), solve, mode_count=3)
 
@@ -116,10 +106,6 @@ def magnet() -> Problem:
     def solve() -> Answer:
         up = np.arange(spins + 1)
         masses = stats.binom.logpmf(up, spins, 0.5) + energy(2 * up - spins)
-        return Answer(
-            np.exp(masses - logsumexp(masses)) @ both_sides(2 * up > spins), float(logsumexp(masses))
-        )
+        return from_masses(np.array([logsumexp(masses[side]) for side in both_sides(2 * up > spins).T]))
 
-    return Problem(
-        "magnet", model, lambda draws: both_sides(2 * draws["up"].sum(-1) > spins), solve, mode_count=2
-    )
+    return Problem("magnet", model, lambda x: both_sides(2 * x["up"].sum(-1) > spins), solve, mode_count=2)

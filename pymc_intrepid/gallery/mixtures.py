@@ -1,5 +1,6 @@
 """Mixtures whose components are far apart, and small beside the prior."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from pymc_intrepid.gallery.answers import Answer, Draws, one_of
-from pymc_intrepid.gallery.peaks import mixture_answer, nearest
+from pymc_intrepid.gallery.peaks import mixture_answer, separate_peaks
 from pymc_intrepid.gallery.problem import Problem
 
 
@@ -28,14 +29,7 @@ def needle_12() -> Problem:
         labels = rng.choice(2, n, p=softmax(log_masses))
         return {"x": rng.normal(means[labels], np.sqrt(variances[labels]))}
 
-    return Problem(
-        "needle_12",
-        model,
-        lambda draws: nearest(means, draws),
-        lambda: mixture_answer(log_masses, means, variances),
-        draw,
-        mode_count=2,
-    )
+    return separate_peaks("needle_12", model, log_masses, means, variances, draw)
 
 
 def gaussians_40() -> Problem:
@@ -47,15 +41,12 @@ def gaussians_40() -> Problem:
 
     # The box's walls are 80 standard deviations away.
     log_masses = np.full(count, -np.log(count) - dimension * np.log(2 * wall))
-    return Problem(
-        "gaussians_40",
-        model,
-        lambda draws: nearest(centres, draws),
-        lambda: mixture_answer(log_masses, centres, 1.0),
-        lambda n, rng: {"x": rng.normal(rng.choice(centres, n))},
-        mode_count=count,
-        _root_mean_square=True,
-    )
+
+    def draw(n: int, rng: np.random.Generator) -> Draws:
+        return {"x": rng.normal(rng.choice(centres, n))}
+
+    problem = separate_peaks("gaussians_40", model, log_masses, centres, 1.0, draw)
+    return replace(problem, _root_mean_square=True)
 
 
 def students_10() -> Problem:

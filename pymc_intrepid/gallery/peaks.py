@@ -1,6 +1,6 @@
 """Targets built from separate peaks, most of them in any dimension."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp, softmax
 
 from pymc_intrepid.base.numeric_settings import whole_number
-from pymc_intrepid.gallery.answers import Answer, Draws, both_sides, one_of, plane_rule, sum_over_nodes
+from pymc_intrepid.gallery.answers import Answer, Draw, Draws, one_of, plane_rule, sum_over_nodes
 from pymc_intrepid.gallery.problem import Problem
 
 
@@ -21,6 +21,14 @@ def mixture_answer(log_masses: np.ndarray, means: np.ndarray, variances: np.ndar
     mean = weights @ means
     variance = weights @ (variances + (means - mean) ** 2)
     return Answer(weights, float(logsumexp(log_masses)), {"x": mean}, {"x": variance})
+
+
+def separate_peaks(
+    name: str, model: pm.Model, log_masses: np.ndarray, means: np.ndarray, variances: Any, draw: Draw
+) -> Problem:
+    """The problem in which each region is a peak, and holds the points that are nearest its mean."""
+    solve = partial(mixture_answer, log_masses, means, variances)
+    return Problem(name, model, partial(nearest, means), solve, draw, mode_count=len(means))
 
 
 def two_gaussians(dimension: int = 40) -> Problem:
@@ -35,17 +43,13 @@ def two_gaussians(dimension: int = 40) -> Problem:
         pm.Potential("peaks", pt.logaddexp(*heights))
 
     # The box's walls are 15 standard deviations away, and the regions' border at least 5.
-    def solve() -> Answer:
-        log_masses = np.log(weights) + dimension * np.log(np.sqrt(2 * np.pi) * sd / 4)
-        return mixture_answer(log_masses, np.outer(centres, np.ones(dimension)), sd**2)
+    log_masses = np.log(weights) + dimension * np.log(np.sqrt(2 * np.pi) * sd / 4)
+    means = np.outer(centres, np.ones(dimension))
 
     def draw(n: int, rng: np.random.Generator) -> Draws:
         return {"x": rng.normal(rng.choice(centres, (n, 1), p=weights), sd, (n, dimension))}
 
-    def locate(draws: Draws) -> np.ndarray:
-        return both_sides(draws["x"].sum(axis=-1) < 0)
-
-    return Problem(f"two_gaussians_{dimension}", model, locate, solve, draw, mode_count=2)
+    return separate_peaks(f"two_gaussians_{dimension}", model, log_masses, means, sd**2, draw)
 
 
 def rotated(dimension: int = 60) -> Problem:
@@ -79,14 +83,7 @@ def rotated(dimension: int = 60) -> Problem:
             x[labels == k] = means[k] + x[labels == k] @ factors[k]
         return {"x": x}
 
-    return Problem(
-        f"rotated_{dimension}",
-        model,
-        lambda draws: nearest(means, draws),
-        lambda: mixture_answer(log_masses, means, (factors**2).sum(axis=1)),
-        draw,
-        mode_count=3,
-    )
+    return separate_peaks(f"rotated_{dimension}", model, log_masses, means, (factors**2).sum(axis=1), draw)
 
 
 def two_bananas(dimension: int = 20) -> Problem:
@@ -107,20 +104,16 @@ def two_bananas(dimension: int = 20) -> Problem:
         pm.Potential("peaks", pt.logaddexp(log_banana(x, 0), log_banana(x, 1)))
 
     # Bending is a shear, which keeps volume, and the box's walls are 8 standard deviations away.
-    def solve() -> Answer:
-        log_masses = np.log(weights) + pairs * np.log(2 * np.pi * length * width / 40**2)
-        variances = np.tile([length**2, width**2 + 2 * length**4], pairs)
-        return mixture_answer(log_masses, np.outer(centres, np.ones(dimension)), variances)
+    log_masses = np.log(weights) + pairs * np.log(2 * np.pi * length * width / 40**2)
+    means = np.outer(centres, np.ones(dimension))
+    variances = np.tile([length**2, width**2 + 2 * length**4], pairs)
 
     def draw(n: int, rng: np.random.Generator) -> Draws:
         labels, along = rng.choice(2, (n, 1), p=weights), rng.normal(0, length, (n, pairs))
         across = rng.normal(bends[labels] * (along**2 - length**2), width)
         return {"x": centres[labels] + np.stack([along, across], axis=-1).reshape(n, dimension)}
 
-    def locate(draws: Draws) -> np.ndarray:
-        return both_sides(draws["x"].sum(axis=-1) > 0)
-
-    return Problem(f"two_bananas_{dimension}", model, locate, solve, draw, mode_count=2)
+    return separate_peaks(f"two_bananas_{dimension}", model, log_masses, means, variances, draw)
 
 
 EGGBOX_SIDE = 10 * np.pi
@@ -132,7 +125,9 @@ def eggbox() -> Problem:
     with pm.Model() as model:
         x = pm.Uniform("x", 0, EGGBOX_SIDE, shape=2)
         pm.Potential("peaks", eggbox_log_likelihood(x[0], x[1], pt))
-    return Problem("eggbox", model, _nearest_egg, _solve_eggbox, mode_count=len(EGGBOX_PEAKS))
+    return Problem(
+        "eggbox", model, partial(nearest, EGGBOX_PEAKS), _solve_eggbox, mode_count=len(EGGBOX_PEAKS)
+    )
 
 
 def eggbox_log_likelihood(x1: Any, x2: Any, xp: Any) -> Any:
@@ -143,14 +138,10 @@ def nearest(centres: np.ndarray, draws: Draws) -> np.ndarray:
     return one_of(KDTree(centres).query(draws["x"])[1], len(centres))
 
 
-def _nearest_egg(draws: Draws) -> np.ndarray:
-    return nearest(EGGBOX_PEAKS, draws)
-
-
 @cache
 def _solve_eggbox() -> Answer:
     about_peaks = np.add.outer(2 * np.pi * np.arange(6), np.linspace(-0.8, 0.8, 9))
     edges = np.unique(about_peaks.clip(0, EGGBOX_SIDE))
     x, log_weights = plane_rule(edges, edges)
     log_density = eggbox_log_likelihood(x[:, 0], x[:, 1], np) - 2 * np.log(EGGBOX_SIDE)
-    return sum_over_nodes(log_weights + log_density, {"x": x}, _nearest_egg)
+    return sum_over_nodes(log_weights + log_density, {"x": x}, partial(nearest, EGGBOX_PEAKS))

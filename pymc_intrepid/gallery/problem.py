@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_intrepid.base.numeric_settings import whole_number
-from pymc_intrepid.gallery.answers import Answer, Draws, Locate
+from pymc_intrepid.gallery.answers import Answer, Draw, Draws, Locate
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Problem:
     model: pm.Model = field(repr=False)
     _locate: Locate = field(repr=False)
     _solve: Callable[[], Answer] = field(repr=False)
-    _draw: Callable[[int, np.random.Generator], Draws] | None = field(default=None, repr=False)
+    _draw: Draw | None = field(default=None, repr=False)
     mode_count: int | None = field(default=None, kw_only=True)
     _root_mean_square: bool = field(default=False, kw_only=True, repr=False)
 

@@ -149,10 +149,8 @@ def _draw(name: str, n: int, rng: np.random.Generator) -> Draws:
     if name == "gauss_ring":  # Rejection would keep one candidate in 3,000.
         radius, angle = np.sqrt(16 + rng.exponential(2, n)), rng.uniform(0, 2 * np.pi, n)
         return {"x": np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])}
-    x = draw_by_rejection(
-        partial(base.draw, rng), lambda x: np.where(support.holds(*x.T), 0, -np.inf), n, rng
-    )
-    return {"x": x}
+    propose = partial(base.draw, rng)
+    return {"x": draw_by_rejection(propose, lambda x: np.where(support.holds(*x.T), 0, -np.inf), n, rng)}
 
 
 def _model(name: str, dimension: int) -> pm.Model:
@@ -165,10 +163,8 @@ def _model(name: str, dimension: int) -> pm.Model:
 
 
 def _shape(name: str, mode_count: int | None) -> Problem:
-    locate = SHAPES[name][1].locate
-    return Problem(
-        name, _model(name, 2), locate, partial(_solve, name), partial(_draw, name), mode_count=mode_count
-    )
+    locate, solve, draw = SHAPES[name][1].locate, partial(_solve, name), partial(_draw, name)
+    return Problem(name, _model(name, 2), locate, solve, draw, mode_count=mode_count)
 
 
 def gauss_ring() -> Problem:
@@ -230,7 +226,5 @@ def planes(dimension: int = 50) -> Problem:
     def draw(n: int, rng: np.random.Generator) -> Draws:
         return {"x": np.hstack([_draw("gauss_planes", n, rng)["x"], rng.normal(size=(n, further))])}
 
-    locate = SHAPES["gauss_planes"][1].locate
-    return Problem(
-        f"planes_{dimension}", _model("gauss_planes", dimension), locate, solve, draw, mode_count=2
-    )
+    model, locate = _model("gauss_planes", dimension), SHAPES["gauss_planes"][1].locate
+    return Problem(f"planes_{dimension}", model, locate, solve, draw, mode_count=2)

@@ -1,6 +1,7 @@
 """Frequencies estimated from noisy samples. Amplitudes enter linearly, so the answers integrate them out."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,12 @@ from pymc_intrepid.gallery.answers import (
 from pymc_intrepid.gallery.problem import Problem
 
 CHIRP_ODDS = 3.0
+Series = tuple[np.ndarray, np.ndarray]  # The times, and the signal at each.
 
 
 def aliasing() -> Problem:
     """A tone sampled at nearly whole times, so that four frequencies fit. Regions: f in bands of .5."""
-    times, signal = _aliased_data()
-    with pm.Model() as model:
-        f = pm.Uniform("f", 0, 2)
-        _observe_wave(2 * np.pi * times * f, signal, prior_sd=1.0, noise=0.5)
-    return Problem("aliasing", model, _bands, _solve_aliasing, mode_count=4)
+    return _tone("aliasing", _aliased_data, prior_sd=1.0, noise=0.5, panels=1000)
 
 
 def sharp_tone() -> Problem:
@@ -44,11 +42,14 @@ def sharp_tone() -> Problem:
 
 def long_baseline() -> Problem:
     """A tone seen on 30 of 3,000 nights: four aliases among thousands of peaks. Regions: f in bands of .5."""
-    times, signal = _nightly_data()
+    return _tone("long_baseline", _nightly_data, prior_sd=2.0, noise=0.6, panels=24_000)
+
+
+def _tone(name: str, data: Callable[[], Series], prior_sd: float, noise: float, panels: int) -> Problem:
+    times, signal = data()
     with pm.Model() as model:
-        f = pm.Uniform("f", 0, 2)
-        _observe_wave(2 * np.pi * times * f, signal, prior_sd=2.0, noise=0.6)
-    return Problem("long_baseline", model, _bands, _solve_long_baseline, mode_count=4)
+        _observe_wave(2 * np.pi * times * pm.Uniform("f", 0, 2), signal, prior_sd, noise)
+    return Problem(name, model, _bands, partial(_solve_tone, data, prior_sd, noise, panels), mode_count=4)
 
 
 def chirp() -> Problem:
@@ -70,31 +71,29 @@ def _chirp_phase(f: Any, drift: Any, times: np.ndarray) -> Any:
     return 2 * np.pi * (f * times + drift * times**2)
 
 
-def _aliased_data() -> tuple[np.ndarray, np.ndarray]:
+def _aliased_data() -> Series:
     rng = np.random.default_rng(3)
     times = np.sort(rng.choice(60, 40, replace=False)) + rng.normal(0, 0.02, 40)
     return times, np.sin(2 * np.pi * 0.23 * times + 0.7) + rng.normal(0, 0.5, 40)
 
 
-def _sharp_data() -> tuple[np.ndarray, np.ndarray]:
+def _sharp_data() -> Series:
     rng = np.random.default_rng(0)
     times = rng.uniform(0, 10, 400)
     return times, 3 * np.sin(2 * np.pi * 2.5 * times) + rng.normal(0, 1, 400)
 
 
-def _nightly_data() -> tuple[np.ndarray, np.ndarray]:
+def _nightly_data() -> Series:
     rng = np.random.default_rng(0)
     times = np.sort(rng.choice(3000, 30, replace=False)) + rng.normal(0, 0.03, 30)
     return times, 1.5 * np.sin(2 * np.pi * 0.3712 * times + 1) + rng.normal(0, 0.6, 30)
 
 
-def _chirp_data() -> tuple[np.ndarray, np.ndarray]:
+def _chirp_data() -> Series:
     """The data are even in time, noise included, so the likelihood cannot tell the drift's sign."""
     rng = np.random.default_rng(0)
     times = np.sort(rng.uniform(0, 25, 75))
-    signal = rng.normal(0, 0.3, 75) + sum(
-        np.cos(_chirp_phase(1.3, drift, times)) for drift in (0.021, -0.021)
-    )
+    signal = rng.normal(0, 0.3, 75) + sum(np.cos(_chirp_phase(1.3, x, times)) for x in (0.021, -0.021))
     return np.r_[-times[::-1], times], np.r_[signal[::-1], signal]
 
 
@@ -136,22 +135,13 @@ def fit_waves(phases: np.ndarray, signal: np.ndarray, prior_sd: float, noise: fl
     return [np.concatenate(blocks)[:, 0] for blocks in zip(*parts, strict=True)]
 
 
-def _solve_tone(times: np.ndarray, signal: np.ndarray, prior_sd: float, noise: float, panels: int) -> Answer:
+@cache
+def _solve_tone(data: Callable[[], Series], prior_sd: float, noise: float, panels: int) -> Answer:
+    times, signal = data()
     f, log_weights = panel_rule(np.linspace(0, 2, panels + 1))
     log_likelihood, mean, variance = fit_waves(np.outer(2 * np.pi * f, times), signal, prior_sd, noise)
-    return sum_over_nodes(
-        log_weights - np.log(2) + log_likelihood, {"f": f, "c": mean}, _bands, {"c": variance}
-    )
-
-
-@cache
-def _solve_aliasing() -> Answer:
-    return _solve_tone(*_aliased_data(), prior_sd=1.0, noise=0.5, panels=1000)
-
-
-@cache
-def _solve_long_baseline() -> Answer:
-    return _solve_tone(*_nightly_data(), prior_sd=2.0, noise=0.6, panels=24_000)
+    log_masses = log_weights - np.log(2) + log_likelihood
+    return sum_over_nodes(log_masses, {"f": f, "c": mean}, _bands, {"c": variance})
 
 
 @cache

@@ -8,7 +8,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from pymc_intrepid.gallery import building as two_storeys
 from pymc_intrepid.gallery import dosing
-from pymc_intrepid.gallery.answers import Answer, both_sides
+from pymc_intrepid.gallery.answers import Answer
 from pymc_intrepid.gallery.problem import Problem
 from pymc_intrepid.model.graph.simulator import black_box
 
@@ -65,6 +65,4 @@ def eight_storeys() -> Problem:
     means = {"theta": [0.958, 0.932, 0.578, 0.894, 0.970, 1.231, 1.157, 0.909]}
     variances = {"theta": np.square([0.236, 0.220, 0.099, 0.255, 0.212, 0.293, 0.277, 0.232])}
     answer = Answer([1.0], None, means, variances)
-    return Problem(
-        "eight_storeys", model, lambda draws: both_sides(draws["theta"][..., 0] > 0)[..., :1], lambda: answer
-    )
+    return Problem("eight_storeys", model, lambda draws: draws["theta"][..., :1] > 0, lambda: answer)

@@ -10,15 +10,15 @@ import pytensor.tensor as pt
 from scipy import stats
 from scipy.special import expit, logsumexp
 
-from pymc_intrepid.gallery.answers import Answer, Draws, both_sides, panel_rule
+from pymc_intrepid.gallery.answers import Answer, Draws, both_sides, from_masses, panel_rule
 from pymc_intrepid.gallery.problem import Problem
 
 ODDS = 3.0
 SQUARE_NOISE, MEAN_PRIOR, SPREAD_PRIOR = 0.3, (0.4, 1.5), (4.0, 20.0)
 
 
-def _tilted(name: str, model: pm.Model, side: Callable[[Any], Any]) -> Problem:
-    """`side` reads the model or its draws, and a symmetry turns it from true to false."""
+def tilted(name: str, model: pm.Model, side: Callable[[Any], Any]) -> Problem:
+    """The problem with one side tilted. `side` reads the model or its draws, and a symmetry turns it to false."""
     with model:
         pm.Potential("tilt", pt.switch(side(model), np.log(ODDS), 0.0))
     answer = Answer(np.array([ODDS, 1]) / (ODDS + 1))
@@ -34,7 +34,7 @@ def ideal_points() -> Problem:
         x = pm.Normal("x", shape=100)
         a, b = (pm.Normal(name, 0, 2, shape=60) for name in "ab")
         pm.Bernoulli("votes", logit_p=x[:, None] * a - b, observed=votes)
-    return _tilted("ideal_points", model, lambda values: values["x"][..., 0] > 0)
+    return tilted("ideal_points", model, lambda values: values["x"][..., 0] > 0)
 
 
 def population_flip_flop() -> Problem:
@@ -49,7 +49,7 @@ def population_flip_flop() -> Problem:
             rates.append(pt.exp(mean + spread * pm.Normal(f"z_{name}", shape=subjects))[:, None])
         noise = pm.HalfNormal("noise", 0.3)
         pm.LogNormal("concentration", _log_concentration(*rates, xp=pt), noise, observed=measured)
-    return _tilted("population_flip_flop", model, lambda values: values["mean_ka"] > values["mean_ke"])
+    return tilted("population_flip_flop", model, lambda values: values["mean_ka"] > values["mean_ke"])
 
 
 def _log_concentration(*rates: Any, xp: Any) -> Any:
@@ -78,10 +78,8 @@ def _solve_signed_groups(squares: np.ndarray) -> Answer:
     priors = stats.norm.pdf(theta[:, None, None], size[:, None], tau)
     grid = np.log(np.tensordot(likelihoods, priors, 1)).sum(axis=0) + size_weights[:, None] + tau_weights
     grid += stats.gamma.logpdf(tau, SPREAD_PRIOR[0], scale=1 / SPREAD_PRIOR[1])
-    sides = np.array(
-        [logsumexp(grid + stats.norm.logpdf(sign * size[:, None], *MEAN_PRIOR)) for sign in (1, -1)]
-    )
-    return Answer(np.exp(sides - logsumexp(sides)), float(logsumexp(sides)))
+    sides = [logsumexp(grid + stats.norm.logpdf(sign * size[:, None], *MEAN_PRIOR)) for sign in (1, -1)]
+    return from_masses(np.array(sides))
 
 
 def mixture_8() -> Problem:
@@ -98,6 +96,5 @@ def mixture_8() -> Problem:
         ranks = np.argsort(draws["mu"])[..., None] == np.arange(count)
         return ranks.reshape(*ranks.shape[:-2], -1)
 
-    return Problem(
-        "mixture_8", model, locate, lambda: Answer(np.full(count**2, 1 / count)), mode_count=40_320
-    )
+    answer = Answer(np.full(count**2, 1 / count))
+    return Problem("mixture_8", model, locate, lambda: answer, mode_count=40_320)

@@ -9,15 +9,9 @@ import pytensor.tensor as pt
 from scipy.stats import norm
 
 from pymc_intrepid.base.numeric_settings import whole_number
-from pymc_intrepid.gallery.answers import (
-    Answer,
-    Draws,
-    both_sides,
-    draw_by_rejection,
-    panel_rule,
-    sum_over_nodes,
-)
+from pymc_intrepid.gallery.answers import Answer, Draws, draw_by_rejection, panel_rule, sum_over_nodes
 from pymc_intrepid.gallery.problem import Problem
+from pymc_intrepid.gallery.structured import tilted
 
 SQUARES_PRIOR_MEAN, SQUARES_NOISE = 0.3, 0.2
 
@@ -45,18 +39,11 @@ def factor_20() -> Problem:
     """One factor behind ten items, its sign tilted 3 to 1. Regions: the loadings' sum is positive, or not."""
     rng = np.random.default_rng(0)
     data = np.outer(rng.normal(size=60), rng.uniform(0.5, 1.2, 10)) + rng.normal(0, 0.6, (60, 10))
-    odds = 3.0
     with pm.Model() as model:
         loadings = pm.Normal("loadings", shape=10)
         noise = pm.HalfNormal("noise", 1, shape=10)
         pm.MvNormal("y", np.zeros(10), pt.outer(loadings, loadings) + pt.diag(noise**2), observed=data)
-        pm.Potential("tilt", pt.switch(loadings.sum() > 0, np.log(odds), 0.0))
-
-    def locate(draws: Draws) -> np.ndarray:
-        return both_sides(draws["loadings"].sum(axis=-1) > 0)
-
-    # Only the tilt changes when the loadings change sign.
-    return Problem("factor_20", model, locate, lambda: Answer(np.array([odds, 1]) / (odds + 1)), mode_count=2)
+    return tilted("factor_20", model, lambda values: values["loadings"].sum(axis=-1) > 0)
 
 
 def squares(dimension: int = 20) -> Problem:
