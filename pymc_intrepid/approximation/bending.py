@@ -41,10 +41,7 @@ def bent_charts(states: Matrix, count: float) -> Iterator[Chart]:
             if free < dimension:
                 axes = _sharpened(axes, standard, free)
                 turned = np.linalg.solve(axes.T, standard.T).T
-                parents = {
-                    index: list(range(min(index, free) if dimension > 6 else index))
-                    for index in range(dimension)
-                }
+                parents = {k: list(range(min(k, free) if dimension > 6 else k)) for k in range(dimension)}
                 yield _bent(replace(plain, axes=axes), turned, parents, count)
 
 
@@ -222,9 +219,9 @@ def _regress(design: Matrix, values: Vector, weights: Vector, count: float) -> t
     weighted = design * weights
     gram, cross = weighted @ design.T, weighted @ values
     chosen = _select(gram, cross, float(weights @ values**2), count)
-    return chosen, np.linalg.lstsq(gram[np.ix_(chosen, chosen)], cross[chosen])[0] if np.isfinite(
-        gram
-    ).all() else cross[chosen]
+    if not np.isfinite(gram).all():
+        return chosen, cross[chosen]
+    return chosen, np.linalg.lstsq(gram[np.ix_(chosen, chosen)], cross[chosen])[0]
 
 
 def _regress_log_scale(design: Matrix, residuals: Vector, count: float) -> tuple[list[int], Vector]:

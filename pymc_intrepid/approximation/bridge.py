@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, log_expit
 
 from pymc_intrepid.approximation.autocorrelation import effective_sizes, mean_errors
-from pymc_intrepid.approximation.importance import Weights, log_mean_exp
+from pymc_intrepid.approximation.importance import effective_share, log_mean_exp
 from pymc_intrepid.base.arrays import Matrix, Vector
 
 _FAR = 1e12
@@ -89,13 +89,10 @@ def _error_and_support(bridge: Bridge, chains: int, chained: bool) -> tuple[floa
     drawn, visited = bridge.drawn, bridge.visited
     terms = np.exp(visited - log_mean_exp(visited)).reshape(chains, -1, 1)
     weights = np.exp(drawn - log_mean_exp(drawn))
-    count = (
-        effective_sizes(weights.reshape(1, -1, 1))[0] if chained and np.ptp(weights) > 1e-9 else drawn.size
-    )
+    correlated = chained and np.ptp(weights) > 1e-9
+    count = effective_sizes(weights.reshape(1, -1, 1))[0] if correlated else drawn.size
     variance = weights.var() / count + mean_errors(terms)[0] ** 2
-    support = min(
-        Weights(drawn).effective_share * count, Weights(visited).effective_share * effective_sizes(terms)[0]
-    )
+    support = min(effective_share(drawn) * count, effective_share(visited) * effective_sizes(terms)[0])
     return float(np.sqrt(variance)), float(support)
 
 
@@ -106,10 +103,8 @@ def bridged_log_mass(at_states: Vector, at_draws: Vector) -> float:
     if not expit(at_draws[np.isfinite(at_draws)] - middle).sum() > 1e-3 * at_draws.size:
         return middle
     bridge = optimal_bridge(at_states, at_draws, at_draws.size)
-    floor = (
-        -np.inf if np.exp(log_mean_exp(bridge.drawn)) > 0.05 else middle - min(0.5 * spread**2, 3 * spread)
-    )
-    return max(floor, bridge.log_mass)
+    overlapping = np.exp(log_mean_exp(bridge.drawn)) > 0.05
+    return max(-np.inf if overlapping else middle - min(0.5 * spread**2, 3 * spread), bridge.log_mass)
 
 
 def jump_fit(at_states: Vector, at_draws: Vector) -> float:

@@ -145,11 +145,8 @@ def tails(square_radii: Vector, dimension: int) -> tuple[float, float]:
     for _ in range(4):
         weights = 1 / (choices + square_radii / squares)
         squares = (weights @ square_radii / weights.sum(axis=1))[:, None] / dimension
-    scores = (
-        gammaln((choices + dimension) / 2) - gammaln(choices / 2) - dimension / 2 * np.log(choices * squares)
-    )
-    scores -= (
-        (choices + dimension) / 2 * np.log1p(square_radii / (choices * squares)).mean(axis=1, keepdims=True)
-    )
+    power = (choices + dimension) / 2
+    scores = gammaln(power) - gammaln(choices / 2) - dimension / 2 * np.log(choices * squares)
+    scores -= power * np.log1p(square_radii / (choices * squares)).mean(axis=1, keepdims=True)
     best = int(np.argmax(scores))
     return float(choices[best, 0]), float(np.sqrt(squares[best, 0]))

@@ -70,9 +70,8 @@ def refit_mixture(
             shrinkage = (dimension + 2) / (dimension + 2 + totals[index] * count)
             covariance = (1 - shrinkage) * covariance + shrinkage * axes_of(old).T @ axes_of(old)
             if (np.diag(covariance) > 0).all():
-                charts[index] = dense_chart(
-                    (1 - shrinkage) * centre + shrinkage * old.centre, covariance, old.periods
-                )
+                centre = (1 - shrinkage) * centre + shrinkage * old.centre
+                charts[index] = dense_chart(centre, covariance, old.periods)
         weights = (totals * count + 5 * len(charts) * weights) / (count + 5 * len(charts)) + 1e-9
     return charts, weights
 
@@ -116,14 +115,10 @@ def split_charts(
             continue
         halves = [_moments(near, side) for side in sides]
         if all((np.diag(spread) > 0).all() for _, spread in halves):
-            charts += [
-                dense_chart(middle, 0.98 * spread + 0.02 * covariance, periods) for middle, spread in halves
-            ]
+            charts += [dense_chart(x, 0.98 * spread + 0.02 * covariance, periods) for x, spread in halves]
             weights = np.append(weights, [weights[index] * side.sum() / totals[index] for side in sides])
             weights[index] *= 0.5 * charts[index].bent
-    charts = [chart for chart, weight in zip(charts, weights, strict=True) if weight]
-    weights = weights[weights > 0]
-    return charts, weights
+    return [chart for chart, weight in zip(charts, weights, strict=True) if weight], weights[weights > 0]
 
 
 def overlapping(

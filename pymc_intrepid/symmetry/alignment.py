@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
-from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.periods import unrolled
 from pymc_intrepid.core.symmetry_space import Space
 from pymc_intrepid.symmetry.group import Change, Element, Symmetry
@@ -32,12 +32,21 @@ def reference_of(space: Space, extended: Matrix) -> tuple[Vector, Vector]:
     return centre, np.maximum((upper - lower) / 2, 1e-9 * (1e-9 + np.abs(centre)))
 
 
+def features(extended: Matrix, circular: Integers) -> Matrix:
+    """What distances are measured in. An angle's sine has no seam, and changes sign with it."""
+    # The cap keeps an overflow from reaching an assignment, which would refuse it.
+    values = np.minimum(np.maximum(extended, -1e100), 1e100)
+    if circular.size:
+        values[..., circular] = np.sin(extended[..., circular])
+    return values
+
+
 class Aligner:
     """A map that sends all the copies of a point to the same one, so that aligned points hold one copy of each."""
 
     def __init__(self, space: Space, symmetries: Sequence[Symmetry], references: References) -> None:
         self.space, self.symmetries, self._circular = space, symmetries, np.flatnonzero(space.periods)
-        centres, widths = self._features(references.centres), references.widths
+        centres, widths = features(references.centres, self._circular), references.widths
         fixed = np.ones(space.size, bool)
         self._tables = []
         for symmetry in symmetries:
@@ -56,18 +65,9 @@ class Aligner:
         """The aligner to a single reference."""
         return cls(space, symmetries, References(centre[None], widths[None]))
 
-    def _features(self, extended: Matrix) -> Matrix:
-        """An angle's sine has no seam, and changes sign with it."""
-        if not self._circular.size:
-            return extended
-        features = extended.copy()
-        features[..., self._circular] = np.sin(extended[..., self._circular])
-        return features
-
     def __call__(self, extended: Vector) -> Element:
         """The element that brings a point nearest to any reference, in that reference's widths."""
-        # The cap keeps an overflow from reaching the assignment, which would refuse it.
-        point, costs = np.minimum(np.maximum(self._features(extended), -1e100), 1e100), []
+        point, costs = features(extended, self._circular), []
         for symmetry, (centres, scales) in zip(self.symmetries, self._tables, strict=True):
             values = point[symmetry.blocks] if symmetry.permutes else point[symmetry.blocks][:, None]
             costs.append(np.square((values - centres) * scales).sum(axis=-1))
@@ -125,9 +125,8 @@ def distinct_copies(symmetries: Sequence[Symmetry], centre: Vector, widths: Vect
         if symmetry.permutes:
             mirrored = values.copy()
             mirrored[:, negated] *= -1
-            gaps = np.abs(values[:, None] - np.array([values, mirrored])[:, None]) / np.hypot(
-                spreads[:, None], spreads
-            )
+            gaps = np.abs(values[:, None] - np.array([values, mirrored])[:, None])
+            gaps /= np.hypot(spreads[:, None], spreads)
             classes = connected_components(gaps.max(axis=-1).min(axis=0) < DISTINCT, directed=False)[1]
             count *= math.factorial(symmetry.labels) // math.prod(map(math.factorial, np.bincount(classes)))
     return count

@@ -3,7 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, combinations, islice, product, takewhile, zip_longest
+from itertools import chain, combinations, islice, product, zip_longest
+from operator import attrgetter
+from os.path import commonprefix
 from typing import TypeVar
 
 import numpy as np
@@ -52,9 +54,8 @@ class Candidate:
                 indices = np.concatenate(sides, axis=1)
             blocks.append(indices[chosen].reshape(count, -1))
             signed += [not permutes or variable in negated] * blocks[-1].shape[1]
-        action = self._action(labels) + (
-            f", and negating {_names(negated)} for any of them," if negated else ""
-        )
+        action = self._action(labels)
+        action += f", and negating {_names(negated)} for any of them," if negated else ""
         return Symmetry(np.hstack(blocks), np.concatenate(links, 2), permutes, np.flatnonzero(signed), action)
 
     def _action(self, labels: Sequence[int]) -> str:
@@ -67,9 +68,8 @@ class Candidate:
             sides = [f"({', '.join(x.name for x in side)})" for side in (variables, *self.partners)]
             return f"Swapping {listed(sides)}"
         dim = next(filter(None, (variable.dims[axes[0]] for variable, axes in self.parts)), None)
-        which = (
-            f"{self.length} indices" if len(labels) == self.length else f"indices {listed(sorted(labels))}"
-        )
+        every = len(labels) == self.length
+        which = f"{self.length} indices" if every else f"indices {listed(sorted(labels))}"
         where = f"the {which}{f' of {dim!r}' if dim else ''} in {_names(variables)}"
         return f"Permuting {where}" if self.kind == PERMUTATION else f"Negating any of {where}"
 
@@ -93,18 +93,14 @@ def candidates(variables: Sequence[Variable]) -> Iterator[Candidate]:
     arrays = [variable for variable in variables if not variable.paired]
     lengths = sorted({length for variable in arrays for length in variable.indices.shape if length > 1})
     signed = [variable for variable in variables if variable.signed]
+    untied = [variable for variable in signed if not variable.tied]
     families = [
         *(_along(PERMUTATION, arrays, length) for length in lengths if length <= _MOST_LABELS),
         _exchanges(variables),
-        *(
-            _with_weight(family, variables)
-            for family in (_along(PERMUTATION, arrays, 2), _exchanges(variables))
-        ),
+        _with_weight(_along(PERMUTATION, arrays, 2), variables),
+        _with_weight(_exchanges(variables), variables),
         (Candidate(NEGATION, [(variable, ()) for variable in chosen], (0,)) for chosen in subsets(signed)),
-        *(
-            _along(SIGNS, [variable for variable in signed if not variable.tied], length)
-            for length in lengths
-        ),
+        *(_along(SIGNS, untied, length) for length in lengths),
     ]
     return filter(None, chain.from_iterable(zip_longest(*families)))
 
@@ -134,12 +130,8 @@ def _along(kind: int, variables: Sequence[Variable], length: int) -> Iterator[Ca
 
 def _exchanges(variables: Sequence[Variable]) -> Iterator[Candidate]:
     """Whole variables that change places. Names that differ alike, as in mu_a, mu_b, sd_a and sd_b, come first."""
-    alike = (
-        (one, other)
-        for one, other in combinations(variables, 2)
-        if (one.transform, one.indices.shape, one.paired)
-        == (other.transform, other.indices.shape, other.paired)
-    )
+    form = attrgetter("transform", "indices.shape", "paired")
+    alike = ((one, other) for one, other in combinations(variables, 2) if form(one) == form(other))
     pairs, by_difference = list(islice(alike, _MOST_PAIRS)), defaultdict(list)
     for pair in pairs:
         (first, one), (second, other) = sorted(zip(_difference(*pair), pair, strict=True), key=lambda x: x[0])
@@ -147,17 +139,14 @@ def _exchanges(variables: Sequence[Variable]) -> Iterator[Candidate]:
     named = sorted((group for group in by_difference.values() if len(group) > 1), key=len, reverse=True)
     for chosen in chain(named, *(combinations(pairs, count) for count in (1, 2, 3))):
         if len({variable for pair in chosen for variable in pair}) == 2 * len(chosen):
-            yield Candidate(
-                EXCHANGE, [(one, ()) for one, _ in chosen], (0, 1), [[other for _, other in chosen]]
-            )
+            yield Candidate(EXCHANGE, [(x, ()) for x, _ in chosen], (0, 1), [[y for _, y in chosen]])
 
 
 def _difference(one: Variable, other: Variable) -> list[str]:
     """The two names without their common beginning and end."""
     names = [one.name, other.name]
     for _ in range(2):
-        common = len(list(takewhile(lambda letters: letters[0] == letters[1], zip(*names, strict=False))))
-        names = [name[common:][::-1] for name in names]
+        names = [name.removeprefix(commonprefix(names))[::-1] for name in names]  # noqa: RUF071 (no paths)
     return names
 
 

@@ -36,25 +36,19 @@ def completed(
                 found.extend(islice(search(probe), 4 * _MOST_GENERATORS))
         align = Aligner.to(space, known, draws[0], np.ones(space.size))
         for element in found:
-            if not np.allclose(align.aligned(element(draws[:1])), draws[:1]) and _parts(
-                probe, element, found
-            ):
+            unknown = not np.allclose(align.aligned(element(draws[:1])), draws[:1])
+            if unknown and _parts(probe, element, found):
                 new.append(element)
     if not new:
         return list(known), None
     moved = np.concatenate([element.moved for element in new[:_MOST_GENERATORS]])
     apart = [symmetry for symmetry in known if not np.isin(symmetry.coordinates, moved).any()]
-    joined = [
-        x
-        for symmetry in known
-        if symmetry.exact and symmetry not in apart
-        for x in _generators(space.size, symmetry)
-    ]
+    sharing = [symmetry for symmetry in known if symmetry.exact and symmetry not in apart]
+    joined = [x for symmetry in sharing for x in _generators(space.size, symmetry)]
     if len(joined) > _MOST_GENERATORS:
         return list(known), None
-    return apart, GeneratedGroup(
-        space.size, (_plain(x, probe.units) for x in (*new[:_MOST_GENERATORS], *joined))
-    )
+    generators = [*new[:_MOST_GENERATORS], *joined]
+    return apart, GeneratedGroup(space.size, (_plain(x, probe.units) for x in generators))
 
 
 def _parts(probe: Probe, element: Element, others: Sequence[Element]) -> bool:
@@ -74,9 +68,7 @@ def _generators(size: int, symmetry: Symmetry) -> Iterator[Element]:
     if symmetry.permutes:
         yield from (swap(size, symmetry, 0, label) for label in range(1, symmetry.labels))
     if symmetry.negated.size:
-        yield from (
-            flip(size, symmetry, label) for label in range(1 if symmetry.permutes else symmetry.labels)
-        )
+        yield from (flip(size, symmetry, k) for k in range(1 if symmetry.permutes else symmetry.labels))
 
 
 def _plain(element: Element, units: Integers) -> Element:

@@ -61,9 +61,8 @@ class Copies:
         with np.errstate(all="ignore"):
             extended = self.space.extended(rows)
             nearest = self._nearest(extended, *self._reference)
-            return np.where(
-                (nearest == extended).all(axis=1, keepdims=True), rows, self.space.restricted(nearest)
-            )
+            unmoved = (nearest == extended).all(axis=1, keepdims=True)
+            return np.where(unmoved, rows, self.space.restricted(nearest))
 
     def are_aligned(self, rows: Matrix) -> NDArray[np.bool_]:
         """Which rows are aligned already. Of all the copies of a point, exactly one is."""
@@ -87,9 +86,8 @@ class Copies:
         order = in_order(self.symmetries, centre, widths)
         centre, widths = order(centre), np.abs(order(widths))
         if self.group:
-            rising = np.minimum(common, np.where(space.periods > 0, 0.5, np.inf)) * np.linspace(
-                1, 2, space.size
-            )
+            rising = np.minimum(common, np.where(space.periods > 0, 0.5, np.inf))
+            rising *= np.linspace(1, 2, space.size)
             centre = self.group.aligned(centre[None], rising, common, space.periods)[0]
             widths[self.group.coordinates] = common[self.group.coordinates]
             for _ in range(2):
@@ -112,9 +110,8 @@ class Copies:
 
     def element_between(self, origin: Matrix, destination: Matrix) -> Element | None:
         """The element that maps the middle of the first points to that of the second, if any does."""
-        (start, _), (centre, widths) = (
-            reference_of(self.space, self.space.extended(x)) for x in (origin, destination)
-        )
+        start = reference_of(self.space, self.space.extended(origin))[0]
+        centre, widths = reference_of(self.space, self.space.extended(destination))
         element = Aligner.to(self.space, self.symmetries, centre, widths)(start)
         near = np.square((element(start) - centre) / widths).mean() < 4
         return element if near and not element.trivial else None
@@ -128,9 +125,8 @@ class Copies:
     def of_mode(self, rows: Matrix) -> int:
         """How many copies there are of the mode that holds these aligned draws."""
         reference = reference_of(self.space, self.space.extended(rows))
-        return distinct_copies(self.symmetries, *reference) * (
-            self.group.distinct_copies(*reference) if self.group else 1
-        )
+        further = self.group.distinct_copies(*reference) if self.group else 1
+        return distinct_copies(self.symmetries, *reference) * further
 
 
 def find_copies(
@@ -149,9 +145,8 @@ def find_copies(
         found = find_symmetries(evaluator, packed, rows[:_POINTS], remote, exact_only=exact_only)
     checked, judged, uneven = rows[: evaluator.left // (4 * len(found) + 1)], [], []
     for symmetry in found:
-        share = _share_unchanged(
-            evaluator, packed, checked, [random_element(space.size, [symmetry], rng) for _ in checked]
-        )
+        elements = [random_element(space.size, [symmetry], rng) for _ in checked]
+        share = _share_unchanged(evaluator, packed, checked, elements)
         judged.append(replace(symmetry, exact=symmetry.exact and share == 1))
         # Any element changes nothing in a mode where the symmetry holds. A broken one seldom does.
         uneven += judged[-1:] * (0.1 < share < 1)
@@ -161,10 +156,8 @@ def find_copies(
     with evaluator.limited_to(evaluator.left * 4 // 5):
         apart, group = completed(evaluator, space, space.extended(fitted), copies.symmetries)
     checked = rows[: evaluator.left // 4 + 1]
-    if (
-        group
-        and _share_unchanged(evaluator, space, checked, [group.random_element(rng) for _ in checked]) == 1
-    ):
+    elements = [group.random_element(rng) for _ in checked] if group else []
+    if group and _share_unchanged(evaluator, space, checked, elements) == 1:
         return replace(copies, space=space, symmetries=apart, group=group)
     return copies
 
@@ -172,9 +165,8 @@ def find_copies(
 def _images(space: UnpackedSpace, rows: Matrix, elements: Sequence[Element]) -> Matrix:
     """Each row under its own element."""
     extended = space.extended(rows)
-    return space.restricted(
-        np.reshape([g(x) for g, x in zip(elements, extended, strict=True)], extended.shape)
-    )
+    images = [element(x) for element, x in zip(elements, extended, strict=True)]
+    return space.restricted(np.reshape(images, extended.shape))
 
 
 def _share_unchanged(

@@ -147,9 +147,8 @@ def find_symmetries(
                 first = candidate.symmetry(candidate.labels)
                 if taken[first.coordinates].any() or not trials.holds(first):
                     continue
-                if (symmetry := _widened(trials, candidate, promising)) and not taken[
-                    symmetry.coordinates
-                ].any():
+                symmetry = _widened(trials, candidate, promising)
+                if symmetry and not taken[symmetry.coordinates].any():
                     taken[symmetry.coordinates] = True
                     symmetry = replace(symmetry, exact=_is_exact(trials, symmetry))
                     found += [symmetry] if symmetry.exact or not exact_only else []

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
-from pymc_intrepid.symmetry.alignment import DISTINCT
+from pymc_intrepid.symmetry.alignment import DISTINCT, features
 from pymc_intrepid.symmetry.group import Element, join_orbits
 
 _MOST_MOVES, _MOST_DESCENTS, _BATCH = 1024, 64, 2048
@@ -90,20 +90,16 @@ class GeneratedGroup:
         own, rows = self.coordinates, self._canonical(extended)
         sources = np.array([move.sources for move in self._moves])
         signs = np.array([move.signs for move in self._moves])
-
-        def features(points: Matrix) -> Matrix:
-            """An angle's sine has no seam, and changes sign with it."""
-            return np.where(periods > 0, np.sin(points), np.clip(points, -1e100, 1e100))[..., own]
-
+        circular = np.flatnonzero(periods)
         # Each move's squared distance is linear in a point's values and their squares. The floor keeps that precise.
         weights = np.maximum(widths[own], 1e-5 * np.abs(centre[own]) + 1e-12) ** -2.0
         places = np.argsort(sources[:, own], axis=1)
         squares = weights[places]
-        products = np.take_along_axis(signs[:, own] * weights * features(centre), places, 1)
+        products = np.take_along_axis(signs[:, own] * weights * features(centre, circular)[own], places, 1)
         for start in range(0, len(rows), _BATCH):
             moving = np.arange(start, min(start + _BATCH, len(rows)))
             for _ in range(_MOST_DESCENTS):
-                values = features(rows[moving])
+                values = features(rows[moving], circular)[:, own]
                 best = (np.square(values) @ squares.T - 2 * values @ products.T).argmin(axis=1)
                 rows[moving] = signs[best] * np.take_along_axis(rows[moving], sources[best], 1)
                 if not (moving := moving[best > 0]).size:

@@ -35,9 +35,8 @@ class Symmetry:
 
     @property
     def copies(self) -> int:
-        return math.factorial(self.labels if self.permutes else 1) * 2 ** (
-            self.labels * bool(self.negated.size)
-        )
+        orders = math.factorial(self.labels) if self.permutes else 1
+        return orders * 2**self.labels if self.negated.size else orders
 
 
 def described(action: str, copies: int, *, exact: bool, everywhere: bool = True) -> str:
@@ -93,10 +92,8 @@ class Element:
     def within(self, coordinates: Integers) -> "Element":
         """Its action on some coordinates that it maps to each other, with the rest left alone."""
         part = Element.identity(self.signs.size)
-        part.sources[coordinates], part.signs[coordinates] = (
-            self.sources[coordinates],
-            self.signs[coordinates],
-        )
+        part.sources[coordinates] = self.sources[coordinates]
+        part.signs[coordinates] = self.signs[coordinates]
         return part
 
     def after(self, first: "Element") -> "Element":

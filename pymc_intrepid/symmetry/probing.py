@@ -129,10 +129,8 @@ class _Signs:
         height = probe(self._at(self.on, none)[None])
 
         def extended(pattern: Mask) -> Mask | None:
-            responses, pattern = (
-                probe.varied(self._at(before, pattern), self.point, probe.units, new),
-                pattern.copy(),
-            )
+            responses = probe.varied(self._at(before, pattern), self.point, probe.units, new)
+            pattern = pattern.copy()
             pattern[new] = ~probe.equal(responses, plus) & probe.equal(responses, minus)
             return pattern if probe.equal(probe(self._at(self.on, pattern)[None]), height)[0] else None
 
@@ -206,9 +204,8 @@ class Permutations:
             values, changes = (drawn * self.rng.uniform(0.99, 1, shape))[:, cells]
             ranked, responses = self._responses(order, cells, values, changes)
             # The slack keeps rounding from sorting a copy's responses into other cells.
-            finer = np.cumsum(
-                np.r_[False, (np.diff(cells) > 0) | ~probe.equal(responses[:-1], responses[1:], 10)]
-            )
+            unlike = ~probe.equal(responses[:-1], responses[1:], 10)
+            finer = np.cumsum(np.r_[False, (np.diff(cells) > 0) | unlike])
             if finer[-1] > cells[-1]:
                 splits.append(_Split(cells, values, changes, responses))
                 order, cells, idle, tries = ranked, finer, 0, 0
