@@ -28,9 +28,7 @@ def compare_evidence(results: Mapping[Any, Evidence]) -> pd.DataFrame:
     results
         What `log_evidence` returned for each model, by name.
     """
-    if not isinstance(results, Mapping) or not all(
-        isinstance(result, Evidence) for result in results.values()
-    ):
+    if not isinstance(results, Mapping) or not all(isinstance(x, Evidence) for x in results.values()):
         raise TypeError(
             'Pass a dictionary of results of `log_evidence`, as in {"one": log_evidence(idata), ...}.'
         )
@@ -58,23 +56,19 @@ def compare_evidence(results: Mapping[Any, Evidence]) -> pd.DataFrame:
         },
         pd.Index(names, name="model", tupleize_cols=False),
     )
-    table.attrs["warnings"] = [
-        *(
-            f"The evidence of {name!r} is not reliable. {text}"
-            for name, text in table["warnings"].items()
-            if text
-        ),
-        *(
-            f"The order of {names[k]!r} and {names[k + 1]!r} is within the noise: their log evidence differs by "
-            f"{values[k] - values[k + 1]:.2g} ± {np.hypot(errors[k], errors[k + 1]):.2g}. Raise `draws` to settle it."
-            for k in np.flatnonzero(close)
-        ),
+    texts = table["warnings"].items()
+    warnings = [f"The evidence of {name!r} is not reliable. {text}" for name, text in texts if text]
+    warnings += [
+        f"The order of {names[k]!r} and {names[k + 1]!r} is within the noise: their log evidence differs by "
+        f"{values[k] - values[k + 1]:.2g} ± {np.hypot(errors[k], errors[k + 1]):.2g}. Raise `draws` to settle it."
+        for k in np.flatnonzero(close)
     ]
     data = {result._data: name for name, result in results.items() if result._data}
     if len(data) > 1:
-        table.attrs["warnings"].append(
+        warnings.append(
             f"The models {list(data.values())} were fitted to different observations, so their evidence cannot be "
             "compared. Give every model the same ones, on the same scale."
         )
-    announce(table.attrs["warnings"])
+    announce(warnings)
+    table.attrs["warnings"] = warnings
     return table

@@ -49,7 +49,7 @@ def warnings_if_unchecked(trace: Trace, labels: Integers, copies: int) -> list[s
     return []
 
 
-def warnings_about_coverage(at_others: Vector, at_states: Matrix) -> list[str]:
+def warnings_about_coverage(at_others: Vector, at_states: Vector) -> list[str]:
     """Compare the log ratios to a reference at the search's draws with those at the trace's."""
     missed = float(np.mean(at_others > np.quantile(at_states, 0.999) + _BEYOND))
     if missed > 0.01:

@@ -208,11 +208,8 @@ def _upper_groups(projections: Matrix) -> NDArray[np.bool_]:
     count, ordered = len(projections), np.sort(projections, axis=0)
     shares = np.arange(1, count)[:, None] / count
     between = np.square(np.cumsum(ordered, axis=0)[:-1] / count) / (shares * (1 - shares))
-    fits = (
-        shares * np.log(shares)
-        + (1 - shares) * np.log1p(-shares)
-        - 0.5 * np.log(np.maximum(1 - between, 1e-9))
-    )
+    negentropies = shares * np.log(shares) + (1 - shares) * np.log1p(-shares)
+    fits = negentropies - 0.5 * np.log(np.maximum(1 - between, 1e-9))
     # One Gaussian fits better than two poor ones, so without a bar the best split would be at an end.
     fits[: count // 200], fits[count - 1 - count // 200 :] = -np.inf, -np.inf
     best = np.where(fits.max(axis=0) > 0.01, np.argmax(fits, axis=0), np.argmax(between, axis=0))

@@ -33,12 +33,10 @@ def search_account(trace: Trace) -> pd.DataFrame | None:
     for column, name in names.items():
         if (values := trace.stat(name)) is None:
             return None
-        columns[column] = (values.min(axis=1) if column == "fewest_scouts" else values[:, -1]).astype(
-            np.int64
-        )
+        columns[column] = values.min(axis=1) if column == "fewest_scouts" else values[:, -1]
     if not columns["modes"].any():
         return None
-    return pd.DataFrame(columns, pd.Index(trace.posterior["chain"].values, name="chain"))
+    return pd.DataFrame(columns, pd.Index(trace.posterior["chain"].values, name="chain")).astype(np.int64)
 
 
 def smallest_basin(trace: Trace) -> float:

@@ -25,9 +25,8 @@ class Display:
         if self.table is not None:
             parts.append(self.table.rename(columns=printable).reset_index().to_string(index=False))
         lines = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
-        return "\n".join(
-            [*parts, *(textwrap.fill(printable(x), _WIDTH, subsequent_indent="  ") for x in lines)]
-        )
+        parts += [textwrap.fill(printable(line), _WIDTH, subsequent_indent="  ") for line in lines]
+        return "\n".join(parts)
 
     def html(self) -> str:
         parts = [f"<p><strong>{escape(self.headline)}</strong></p>"]
@@ -50,12 +49,6 @@ class Displayed(ABC):
 
     def _repr_html_(self) -> str:
         return self._display().html()
-
-
-def formatted(table: pd.DataFrame, formats: Sequence[str]) -> pd.DataFrame:
-    """The table as text, with a format for each column."""
-    cells = [[form.format(x) for form, x in zip(formats, row, strict=True)] for row in table.to_numpy()]
-    return pd.DataFrame(cells, table.index, table.columns)
 
 
 def printable(text: str) -> str:

@@ -102,12 +102,9 @@ def log_evidence(
             trace = _aligned(trace, copies)
             with evaluator.limited_to(evaluator.left // 4):
                 grouping = group_draws(target, trace.rows, DEPTH, rng)
-            fitted, bridged = np.hsplit(
-                np.arange(len(trace.rows)).reshape(trace.shape), [trace.shape[1] // 2]
-            )
-            reference = fit_reference(
-                trace.rows[fitted.ravel()], grouping.labels[fitted.ravel()], target.periods, rng
-            )
+            numbers, half = np.arange(len(trace.rows)).reshape(trace.shape), trace.shape[1] // 2
+            fitted, bridged = numbers[:, :half].ravel(), numbers[:, half:]
+            reference = fit_reference(trace.rows[fitted], grouping.labels[fitted], target.periods, rng)
             result, at_states = bridged_mass(
                 trace, bridged, reference, copies.are_aligned, lambda x: target(copies.scattered(x, rng)), rng
             )

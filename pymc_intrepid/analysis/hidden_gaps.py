@@ -123,9 +123,8 @@ def _outliers(white: Matrix) -> Integers | None:
             if members.size > 1:
                 # Any draw stands out along a direction that it helped to choose.
                 others = total - white[members]
-                along[members] = (white[members] * others).sum(axis=1) / (
-                    np.linalg.norm(others, axis=1) + 1e-300
-                )
+                lengths = np.linalg.norm(others, axis=1) + 1e-300
+                along[members] = (white[members] * others).sum(axis=1) / lengths
             order = np.argsort(-along)
             spacings = -np.diff(along[order[_FEWEST_OUTLIERS - 1 : _FEWEST_OUTLIERS + len(white) // 20]])
             members = order[: _FEWEST_OUTLIERS + spacings.argmax()]

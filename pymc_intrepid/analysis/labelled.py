@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_intrepid.analysis.display import Displayed, formatted
+from pymc_intrepid.analysis.display import Displayed
 from pymc_intrepid.analysis.trace import SELECTED, group, trace_like
 from pymc_intrepid.analysis.variables import Elements
-from pymc_intrepid.base.arrays import Integers
+from pymc_intrepid.base.arrays import Integers, Matrix
 from pymc_intrepid.model.graph.terms import is_circular
 
 _GROUPS_BY_DRAW = ("posterior", "sample_stats", "log_likelihood", "log_prior", "posterior_predictive")
 _SHOWN_ELEMENTS = 5
+# A summary's other columns, before the variables' own, are counts.
+_FORMATS = {"weight": "{:.4f}", "weight_mcse": "{:.4f}", "probability": "{:.2e}", "distance": "{:.2f}"}
 
 
 def checked_names(posterior: Any, var_names: Any) -> list[str]:
-    names = (
-        list(var_names) if isinstance(var_names, Iterable) and not isinstance(var_names, str) else [var_names]
-    )
+    several = isinstance(var_names, Iterable) and not isinstance(var_names, str)
+    names = list(var_names) if several else [var_names]
     if not names or not all(isinstance(name, str) and name in posterior.data_vars for name in names):
         raise ValueError(
             f"`var_names` must name variables of the trace, which are {list(posterior.data_vars)}, not {var_names!r}."
@@ -57,12 +58,8 @@ class LabelledDraws(Displayed):
         """For each mode and each variable's element, the `median` and the central 95% from `lower` to `upper`."""
         elements, labels = self._elements(None), self.labels.values.ravel()
         levels = {"lower": 0.025, "median": 0.5, "upper": 0.975}
-        index = pd.MultiIndex.from_product(
-            [range(labels.max() + 1), elements.names], names=["mode", "variable"]
-        )
-        return pd.DataFrame(
-            {name: elements.quantiles(labels, x).ravel() for name, x in levels.items()}, index
-        )
+        index = pd.MultiIndex.from_product([range(len(self)), elements.names], names=["mode", "variable"])
+        return pd.DataFrame({key: elements.quantiles(labels, x).ravel() for key, x in levels.items()}, index)
 
     def select(self, mode: int | Sequence[int]) -> Any:
         """The draws of one mode or of several, as a trace with one chain, for `az.summary` or predictive sampling."""
@@ -116,20 +113,21 @@ class LabelledDraws(Displayed):
 
         return plot_marginals(self._elements(var_names), self.labels.values.ravel(), self.summary, ax)
 
-    def _summarise(self, counts: dict[str, Any]) -> None:
-        """Set `summary` to these columns, the first two of which are shares, and the variables' medians."""
+    def _summarise(self, counts: dict[str, Any], values: Matrix | None = None, kind: str = "median") -> None:
+        """Set `summary` to these columns and the variables' `values` in each mode, by default their medians."""
         elements, labels = self._elements(None), self.labels.values.ravel()
-        names = [f"{name} (median)" if name in (*counts, "mode") else name for name in elements.names]
-        medians = pd.DataFrame(elements.medians(labels), columns=names)
-        self.summary = pd.concat([pd.DataFrame(counts), medians], axis=1).rename_axis("mode")
+        names = [f"{name} ({kind})" if name in (*counts, "mode") else name for name in elements.names]
+        typical = pd.DataFrame(elements.quantiles(labels) if values is None else values, columns=names)
+        self.summary = pd.concat([pd.DataFrame(counts), typical], axis=1).rename_axis("mode")
         self._counts, self._shown = len(counts), sorted(elements.most_telling(labels, _SHOWN_ELEMENTS))
 
-    def _table(self, rows: int) -> pd.DataFrame:
-        """The first rows of that summary as text, with only the medians that differ most."""
-        medians = [self._counts + index for index in self._shown]
-        formats = [*["{:.4f}"] * 2, *["{:,.0f}"] * (self._counts - 2)]
-        formats += [_telling_format(self.summary.iloc[:rows, column]) for column in medians]
-        return formatted(self.summary.iloc[:rows, [*range(self._counts), *medians]], formats)
+    def _table(self, rows: int, form: str = "") -> pd.DataFrame:
+        """The first rows of that summary as text, with only the variables that differ most, in this `form`."""
+        table = self.summary.iloc[:rows, [*range(self._counts), *(self._counts + k for k in self._shown)]]
+        formats = [_FORMATS.get(name, "{:,.0f}") for name in table.columns[: self._counts]]
+        formats += [form or _telling_format(x) for _, x in table.iloc[:, self._counts :].items()]
+        cells = [list(map(str.format, formats, row)) for row in table.to_numpy()]
+        return pd.DataFrame(cells, table.index, table.columns)
 
     def _elements(self, var_names: str | Sequence[str] | None) -> Elements:
         posterior = group(self._idata, "posterior")

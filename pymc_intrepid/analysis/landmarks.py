@@ -36,11 +36,9 @@ class Landmarks:
         probes, width = 5, choices.shape[1]
         doubtful = doubtful[: paths.target.points_left // (probes * width + 1)]
         if doubtful.size:
-            starts = positions[doubtful]
-            lowest = paths.lowest(
-                np.repeat(starts, width, 0), self.points[self.nearest[doubtful].ravel()], probes
-            )
-            passes = np.minimum(lowest.reshape(-1, width), self.heights[self.nearest[doubtful]])
+            starts, ends = positions[doubtful], self.nearest[doubtful]
+            lowest = paths.lowest(np.repeat(starts, width, 0), self.points[ends.ravel()], probes)
+            passes = np.minimum(lowest.reshape(-1, width), self.heights[ends])
             passes = np.minimum(passes, paths.target(starts)[:, None])
             labels[doubtful] = choices[doubtful, np.argmax(passes, axis=1)]
         return labels

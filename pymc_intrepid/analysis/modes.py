@@ -132,11 +132,10 @@ class Modes(LabelledDraws):
         if len(self) > diagnostics.MANY_MODES:
             self.warnings: tuple[str, ...] = (_many_modes(len(self), self._elements(None)),)
         else:
+            copies = _ANY_NUMBER if names else removed.count if removed else 1
             self.warnings = (
                 *diagnostics.warnings_about_weights(trace, tally),
-                *diagnostics.warnings_about_search(
-                    trace, grouping, _ANY_NUMBER if names else removed.count if removed else 1
-                ),
+                *diagnostics.warnings_about_search(trace, grouping, copies),
                 *diagnostics.warnings_about_count(grouping),
                 *(diagnostics.warnings_about_copies(trace, removed.count) if removed else ()),
             )

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.replace import clone_replace
 
-from pymc_intrepid.analysis.trace import Trace
+from pymc_intrepid.analysis.trace import Trace, rows_of
 from pymc_intrepid.base.internals import private
 from pymc_intrepid.model.graph.interpreter import evaluate_rows
 from pymc_intrepid.model.graph.terms import links, listed
@@ -46,11 +46,7 @@ def log_prior_mass(trace: Trace) -> float:
     model, total = trace.density.model, 0.0
     stand_ins = {rv: rv.type() for rv in model.basic_RVs}
     chosen = np.linspace(0, len(trace.rows) - 1, _ROWS).astype(int)
-    rows = {
-        stand_ins[rv]: draws.reshape(-1, *draws.shape[2:])[chosen].astype(rv.dtype)
-        for rv in model.free_RVs
-        for draws in [trace.posterior[rv.name].transpose("chain", "draw", ...).values]
-    }
+    rows = {stand_ins[x]: rows_of(trace.posterior, x.name)[chosen].astype(x.dtype) for x in model.free_RVs}
     for rv in model.free_RVs:
         transform = model.rvs_to_transforms[rv]
         if transform is None or _is_default(transform, rv):

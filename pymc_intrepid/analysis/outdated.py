@@ -59,10 +59,8 @@ class Relabelling:
         if variable in sampled and group.endswith("posterior"):
             return True
         basic = set(self.model.basic_RVs)
-        parents = basic.intersection(ancestors([variable], blockers=basic - {variable})) - {
-            variable,
-            *sampled,
-        }
+        parents = basic.intersection(ancestors([variable], blockers=basic - {variable}))
+        parents -= {variable, *sampled}
         try:
             # What was drawn after sampling can stay only if all that it was drawn from does.
             drawn = parents - set(self.model.observed_RVs) if group in _DENSITIES else parents
@@ -115,6 +113,5 @@ def _telling_rows(changes: Any) -> Any:
     moved = np.flatnonzero(changes.any(axis=1))
     firsts = np.unique(changes[:, changes.any(axis=0)].argmax(axis=0))
     spread = moved[:: 1 + moved.size // _COMPARED_DRAWS]
-    return np.union1d(
-        spread, firsts[np.linspace(0, firsts.size - 1, min(firsts.size, _COMPARED_DRAWS), dtype=int)]
-    )
+    picks = np.linspace(0, firsts.size - 1, min(firsts.size, _COMPARED_DRAWS), dtype=int)
+    return np.union1d(spread, firsts[picks])

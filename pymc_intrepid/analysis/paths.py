@@ -49,9 +49,7 @@ class Paths:
 
     def _draw_between(self, start: Vector, end: Vector, level: float, around: Matrix) -> Vector | None:
         """A draw above `level` that is well nearer to both ends than they are to each other."""
-        reach = np.max(
-            [np.square(self.step(x, around) / self.scale).sum(axis=1) for x in (start, end)], axis=0
-        )
+        reach = np.maximum(*(np.square(self.step(x, around) / self.scale).sum(axis=1) for x in (start, end)))
         nearest = np.argsort(reach, kind="stable")[:4]
         nearest = nearest[reach[nearest] < 0.6 * np.square(self.step(start, end) / self.scale).sum()]
         high = nearest[self.target(around[nearest]) >= level]

@@ -31,7 +31,7 @@ class _Palette:
         self.shades, self.colours = np.arange(count), _COLOURS[:count]
         if count > len(_COLOURS):
             (column,) = elements.most_telling(labels, 1)
-            ranks = elements.medians(labels)[:, column].argsort().argsort()
+            ranks = elements.quantiles(labels)[:, column].argsort().argsort()
             self.colours = plt.colormaps["turbo"](np.linspace(0.05, 0.95, min(count, _MOST_BARS)))
             self.shades = ranks * len(self.colours) // count
 
@@ -59,9 +59,8 @@ def plot_modes(elements: Elements, labels: xr.DataArray, summary: pd.DataFrame, 
         grid = figure.add_gridspec(rows, 1, height_ratios=[4, 2.2][:rows])
         axes = np.ravel(np.array(grid[0].subgridspec(1, 3, width_ratios=[1.2, 1.1, 1]).subplots()))
         if rows > 1:
-            for axis, column in zip(
-                np.array(grid[1].subgridspec(1, len(chosen)).subplots()), sorted(chosen), strict=True
-            ):
+            below = np.array(grid[1].subgridspec(1, len(chosen)).subplots())
+            for axis, column in zip(below, sorted(chosen), strict=True):
                 _marginal(axis, elements, column, flat, summary, palette)
     if len(chosen) == 1:
         _marginal(axes[0], elements, 0, flat, summary, palette)
@@ -143,18 +142,12 @@ def _scatter(axis: Any, elements: Elements, chosen: list[int], labels: Integers,
 def _paths(axis: Any, labels: xr.DataArray, palette: _Palette) -> None:
     """Draw each chain as a band, divided among the modes as its draws are. Steady stripes mean good mixing."""
     chains, draws = labels.shape
-    edges = np.linspace(
-        0, draws, int(np.clip(draws // max(25, 3 * len(palette.colours)), 1, _WINDOWS)) + 1
-    ).astype(int)
-    levels = (np.arange(200) + 0.5) / 200
-    image = [
-        np.column_stack(
-            [np.quantile(window, levels, method="nearest") for window in np.split(chain, edges[1:-1])]
-        )
-        for chain in palette.shades[labels.values]
-    ]
+    windows = int(np.clip(draws // max(25, 3 * len(palette.colours)), 1, _WINDOWS))
+    edges, levels = np.linspace(0, draws, windows + 1).astype(int), (np.arange(200) + 0.5) / 200
+    parts = np.split(palette.shades[labels.values], edges[1:-1], axis=1)
+    image = np.column_stack([np.quantile(x, levels, axis=1, method="nearest").T.ravel() for x in parts])
     extent = (-0.5, draws - 0.5, chains - 0.5, -0.5)
-    axis.imshow(palette.colours[np.vstack(image)], aspect="auto", interpolation="nearest", extent=extent)
+    axis.imshow(palette.colours[image], aspect="auto", interpolation="nearest", extent=extent)
     axis.hlines(np.arange(1, chains) - 0.5, *extent[:2], color="white", linewidth=min(5, 32 / chains))
     ticks = np.arange(0, chains, 1 + chains // 17)
     axis.set_yticks(ticks, map(str, labels["chain"].values[ticks]), parse_math=False, usetex=False)
@@ -170,6 +163,5 @@ def _weights(axis: Any, summary: pd.DataFrame, palette: _Palette) -> None:
     axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     label = "mode" if len(shown) == len(summary) else f"the heaviest {len(shown)} of {len(summary):,} modes"
     top = min(1.0, 1.05 * (weights + errors[1]).max())
-    axis.set(
-        xlabel=label, ylabel="weight", title="Weights ± 2 mcse", xlim=(-0.8, len(shown) - 0.2), ylim=(0, top)
-    )
+    axis.set(xlim=(-0.8, len(shown) - 0.2), ylim=(0, top))
+    axis.set(xlabel=label, ylabel="weight", title="Weights ± 2 mcse")

@@ -26,6 +26,8 @@ _FEWEST_TO_SPLIT = 200
 _MOST_SPLITS = 8
 _ITERATIONS = 5
 
+Region = Callable[[Matrix], NDArray[np.bool_]]
+
 
 @dataclass(frozen=True, eq=False)
 class Reference:
@@ -50,10 +52,10 @@ def bridged_mass(
     trace: Trace,
     draws: Integers,
     reference: Reference,
-    region: Callable[[Matrix], NDArray[np.bool_]],
+    region: Region,
     density: Callable[[Matrix], Vector],
     rng: np.random.Generator,
-) -> tuple[Mass, Matrix]:
+) -> tuple[Mass, Vector]:
     """The mass of a density in a region, and its log ratios to the reference at the draws that were bridged.
 
     `draws` are numbers of the trace's rows in that region, by chain. They are thinned to suit the calls left.
@@ -61,20 +63,16 @@ def bridged_mass(
     most = _MOST_BRIDGED if trace.logps is not None else min(_MOST_BRIDGED, trace.evaluator.left // 2)
     draws = draws[:most]
     draws = draws[:, :: -(-draws.shape[1] // (most // len(draws)))]
-    at_states = trace.log_densities(draws) - reference.log_density(trace.rows[draws.ravel()]).reshape(
-        draws.shape
-    )
+    at_states = trace.log_densities(draws.ravel()) - reference.log_density(trace.rows[draws.ravel()])
 
     count = min(trace.evaluator.left, _MOST_BRIDGED, max(1000, _MOST_ELEMENTS // reference.middles.size))
     points, logps = reference.draw(count, rng), np.full(count, -np.inf)
     log_reference = reference.log_density(points)
-    inside = ((np.abs(points - reference.middles) <= reference.periods / 2) | (reference.periods == 0)).all(
-        axis=1
-    )
-    inside &= np.isfinite(log_reference)
+    in_period = (np.abs(points - reference.middles) <= reference.periods / 2) | (reference.periods == 0)
+    inside = in_period.all(axis=1) & np.isfinite(log_reference)
     inside[inside] = region(points[inside])
     logps[inside] = density(points[inside])
-    return estimate_mass(at_states, log_weights(logps, log_reference)), at_states
+    return estimate_mass(at_states.reshape(draws.shape), log_weights(logps, log_reference)), at_states
 
 
 def fit_reference(

@@ -15,7 +15,7 @@ from pymc_intrepid.analysis.diagnostics import listed
 from pymc_intrepid.analysis.grouping import group_draws
 from pymc_intrepid.analysis.outdated import Relabelling
 from pymc_intrepid.analysis.target import ModeTarget
-from pymc_intrepid.analysis.trace import RECORDS, RELABELLED, Trace, group, read_trace, trace_like
+from pymc_intrepid.analysis.trace import RECORDS, RELABELLED, Trace, group, read_trace, rows_of, trace_like
 from pymc_intrepid.approximation.valleys import DEPTH
 from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.base.periods import unrolled, wrapped
@@ -88,14 +88,7 @@ def _has_equal_modes(target: ModeTarget, rows: Matrix) -> bool:
         if len(draws) >= _FEWEST_DRAWS:
             values = evaluator(draws) - evaluator.log_priors(draws)
             fits.append((values.mean(), values.var(ddof=1) / values.size))
-    return any(
-        abs(one[0] - other[0]) <= 4 * np.sqrt(one[1] + other[1]) for one, other in combinations(fits, 2)
-    )
-
-
-def _rows(posterior: Any, name: str) -> Any:
-    draws = posterior[name].transpose("chain", "draw", ...).values
-    return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
+    return any(abs(x[0] - y[0]) <= 4 * np.sqrt(x[1] + y[1]) for x, y in combinations(fits, 2))
 
 
 def _updated(groups: dict[str, Any], model: Any, trace: Trace, changed: Values) -> dict[str, Any]:
@@ -104,7 +97,7 @@ def _updated(groups: dict[str, Any], model: Any, trace: Trace, changed: Values) 
     for name, rows in changed.items():
         draws = posterior[name].transpose("chain", "draw", ...)
         posterior[name] = draws.copy(data=rows.reshape(draws.shape).astype(draws.dtype))
-    before, after = ({name: _rows(x, name) for name in free} for x in (trace.posterior, posterior))
+    before, after = ({name: rows_of(x, name) for name in free} for x in (trace.posterior, posterior))
     relabelling = Relabelling(model, before, after, groups.get("predictions_constant_data", {}))
     kept, dropped = {}, []
     for name, data in groups.items():
@@ -124,25 +117,19 @@ def _changed_values(trace: Trace, aligned: Matrix) -> Values:
     """Rows of all that the trace holds of the sampled model, and the symmetries affect."""
     model, density, binding = trace.density.model, trace.density, trace.evaluator.binding
     differs = ~np.isclose(aligned, trace.rows, 1e-12, 1e-14).all(axis=0)
-    moved = {
-        value for value, part in zip(density.vars, density.layout.slices, strict=True) if differs[part].any()
-    }
+    moved = {x for x, part in zip(density.vars, density.layout.slices, strict=True) if differs[part].any()}
     if not moved:
         return {}
     moved |= set(density.summed)
     named = [*model.free_RVs, *model.deterministics]
     graphs = dict(zip((x.name for x in named), model.replace_rvs_by_values(named), strict=True))
     graphs |= {value.name: value for value in moved}
-    graphs = {
-        name: x
-        for name, x in graphs.items()
-        if name in trace.posterior and not moved.isdisjoint(ancestors([x]))
-    }
-    values = trace.density.layout.unravel_rows(aligned)
-    if trace.density.summed:
-        if missing := [value.name for value in trace.density.summed if value.name not in trace.posterior]:
+    graphs = {name: x for name, x in graphs.items() if name in trace.posterior and moved & {*ancestors([x])}}
+    values = density.layout.unravel_rows(aligned)
+    if density.summed:
+        if missing := [value.name for value in density.summed if value.name not in trace.posterior]:
             raise ValueError(f"The trace has no draws of {missing}. Keep all free variables in it.")
-        labels = {name: _rows(trace.posterior, name) for name in binding.labels}
+        labels = {name: rows_of(trace.posterior, name) for name in binding.labels}
         values |= LabelSampler(binding).carried(labels, trace.rows, aligned, new_stream(0))
     results = evaluate_rows(list(graphs.values()), {value: values[value.name] for value in model.value_vars})
     return dict(zip(graphs, results, strict=True))

@@ -97,6 +97,11 @@ def group(idata: Any, name: str) -> Any:
     return found.to_dataset() if hasattr(found, "to_dataset") else found
 
 
+def rows_of(posterior: Any, name: str) -> Any:
+    """A variable's draws, with the chains end to end."""
+    return np.concatenate(posterior[name].transpose("chain", "draw", ...).values)
+
+
 def trace_like(idata: Any, groups: dict[str, Any]) -> Any:
     """These groups, in the kind of container that `idata` is."""
     return xr.DataTree.from_dict(groups) if isinstance(idata, xr.DataTree) else type(idata)(**groups)
@@ -131,9 +136,9 @@ def _unchecked_trace(idata: Any, model: Any, whole: bool) -> Trace:
     posterior, others = group(idata, "posterior"), {}
     for name in density.others:
         shape = density.initial_point[name].shape
-        if name not in posterior or posterior[name].transpose("chain", "draw", ...).shape[2:] != shape:
+        if name not in posterior or rows_of(posterior, name).shape[1:] != shape:
             raise ValueError(f"The trace has no draws of {name!r} with the shape {shape}. {_REMEDY}")
-        others[name] = posterior[name].transpose("chain", "draw", ...).values.reshape(-1, *shape)
+        others[name] = rows_of(posterior, name)
     return Trace(idata, density, positions, others, ModeTarget(BoundEvaluator.of(density.bind())))
 
 

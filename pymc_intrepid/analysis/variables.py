@@ -45,21 +45,14 @@ class Elements:
             periods += [2 * np.pi * (variable in circular)] * len(indices)
         return cls(names, np.hstack(columns), np.array(periods))
 
-    def medians(self, labels: Integers) -> Matrix:
-        return self.quantiles(labels, 0.5)
-
-    def quantiles(self, labels: Integers, level: float) -> Matrix:
+    def quantiles(self, labels: Integers, level: float = 0.5) -> Matrix:
         """Each column's quantile, by mode. An angle's is taken about its circular mean."""
         middles = np.zeros((labels.max() + 1, self.periods.size))
         for index in np.flatnonzero(self.periods):
-            angles = self.values[:, index]
-            middles[:, index] = np.arctan2(
-                np.bincount(labels, np.sin(angles)), np.bincount(labels, np.cos(angles))
-            )
-        offsets = wrapped(self.values - middles[labels], self.periods)
-        return wrapped(
-            middles + pd.DataFrame(offsets).groupby(labels).quantile(level).to_numpy(), self.periods
-        )
+            sines, cosines = (np.bincount(labels, wave(self.values[:, index])) for wave in (np.sin, np.cos))
+            middles[:, index] = np.arctan2(sines, cosines)
+        offsets = pd.DataFrame(wrapped(self.values - middles[labels], self.periods))
+        return wrapped(middles + offsets.groupby(labels).quantile(level).to_numpy(), self.periods)
 
     def splitting(self) -> list[int]:
         """The columns whose draws show a gap by themselves."""

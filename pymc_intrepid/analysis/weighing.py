@@ -13,7 +13,7 @@ from pymc_intrepid.analysis.cuts import groups_of
 from pymc_intrepid.analysis.display import Display
 from pymc_intrepid.analysis.grouping import Grouping, group_draws
 from pymc_intrepid.analysis.labelled import LabelledDraws
-from pymc_intrepid.analysis.reference import bridged_mass, fit_reference
+from pymc_intrepid.analysis.reference import Region, bridged_mass, fit_reference
 from pymc_intrepid.analysis.trace import Trace, read_trace
 from pymc_intrepid.approximation.bridge import Mass, estimate_mass
 from pymc_intrepid.approximation.importance import resampled
@@ -86,7 +86,7 @@ def _masses(trace: Trace, groups: list[Integers], rng: np.random.Generator) -> t
     # If all are copies of one, its own mass cancels.
     for place, mode in enumerate(originals if len(originals) > 1 else ()):
         with evaluator.limited_to(evaluator.left // (len(originals) - place)):
-            mass = _own_mass(trace, groups[mode], nearest, mode, rng)
+            mass = _own_mass(trace, groups[mode], lambda x: nearest(x) == mode, rng)  # noqa: B023
             estimates[mode] = mass or _rough_mass(trace, groups[mode], groups[0])
     return estimates, uses
 
@@ -114,29 +114,24 @@ def _mass_ratio(
     return ratio if ratio.consistent and ratio.support > _LEAST_SUPPORT else None
 
 
-def _own_mass(
-    trace: Trace, draws: Integers, nearest: Callable[[Matrix], Integers], mode: int, rng: np.random.Generator
-) -> Mass | None:
-    """A mode's mass, if its draws and the calls allow. Each half is bridged to a mixture fitted to the other."""
+def _own_mass(trace: Trace, draws: Integers, inside: Region, rng: np.random.Generator) -> Mass | None:
+    """A mode's mass, if its draws and the calls allow. Each half is bridged to a mixture fitted to the other.
+
+    A heavy tail can reach into another mode, whose mass must not count twice, so only what is `inside` counts.
+    """
     halves, calls, parts = np.array_split(draws, 2), trace.evaluator.left // 2, []
     if len(draws) < _FEWEST_DRAWS or calls < 2 * _FEWEST_POINTS:
         return None
     for fitted, bridged in (halves, halves[::-1]):
         reference = fit_reference(trace.rows[fitted], 0 * fitted, trace.target.periods, rng)
         with trace.evaluator.limited_to(min(calls, _MOST_CALLS)):
-            # A heavy tail can reach into another mode, whose mass must not count twice.
-            parts.append(
-                bridged_mass(
-                    trace, bridged[None], reference, lambda x: nearest(x) == mode, trace.target, rng
-                )[0]
-            )
+            mass, _ = bridged_mass(trace, bridged[None], reference, inside, trace.target, rng)
+        parts.append(mass)
     first, second = parts
     if not np.isfinite(total := first.log_mass + second.log_mass):
         return None
     error = float(np.hypot(first.error, second.error))
-    agree = (
-        first.consistent and second.consistent and abs(first.log_mass - second.log_mass) < 0.03 + 4 * error
-    )
+    agree = all(x.consistent for x in parts) and abs(first.log_mass - second.log_mass) < 0.03 + 4 * error
     return Mass(total / 2, error / 2, first.support + second.support, bool(agree))
 
 
@@ -185,11 +180,10 @@ class WeighedModes(LabelledDraws):
         uses, log_masses, labels = uses[order], log_masses[order], np.argsort(order)[grouping.labels]
         weights = softmax(log_masses)
         super().__init__(trace.idata, trace.density.model, labels.reshape(trace.shape))
+        slopes = (np.diag(weights) - np.outer(weights, weights)) @ uses
         counts = {
             "weight": weights,
-            "weight_mcse": np.linalg.norm(
-                (np.diag(weights) - np.outer(weights, weights)) @ uses * errors, axis=1
-            ),
+            "weight_mcse": np.linalg.norm(slopes * errors, axis=1),
             "draws": np.bincount(labels),
             "chains": [np.any(self.labels.values == mode, axis=1).sum() for mode in range(order.size)],
         }

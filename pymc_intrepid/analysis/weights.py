@@ -50,8 +50,5 @@ def _disputed(inside: NDArray[np.float64], weights: Vector) -> NDArray[np.bool_]
     # With each chain's own mean taken out, a disagreement cannot pass for autocorrelation.
     sizes = effective_sizes(inside - shares[:, None]) / chains
     statistic = np.square(shares - weights).sum(axis=0) * sizes / (weights * (1 - weights))
-    return (
-        (chi2.sf(statistic, chains - 1) < _FALSE_ALARMS / count)
-        & (np.ptp(shares, axis=0) > 0.02)
-        & (weights * draws > 5)
-    )
+    significant = chi2.sf(statistic, chains - 1) < _FALSE_ALARMS / count
+    return significant & (np.ptp(shares, axis=0) > 0.02) & (weights * draws > 5)

@@ -30,7 +30,7 @@ _OVERSTATED = 100
 _MOST_MISSES = 6
 _FACTORS = 64
 _BISECTIONS = 7
-_ITERATIONS = 12
+_CONVERGENCE = {"maxiter": 12, "ftol": 2e-3}
 _NUDGE = 5e-3
 _PUSHES = (0.0, 1e-6, 3e-3, 0.03, 0.2)
 
@@ -44,9 +44,7 @@ class Widened:
 
     def points(self, count: int, rng: np.random.Generator) -> Matrix:
         factors = self.widest ** np.sqrt(rng.random((count, 1)))
-        return np.clip(
-            factors * rng.standard_normal((count, self.dimension)), -FURTHEST_SCORE, FURTHEST_SCORE
-        )
+        return (factors * rng.standard_normal((count, self.dimension))).clip(-FURTHEST_SCORE, FURTHEST_SCORE)
 
     def draws(self, counts: list[int], rng: np.random.Generator) -> Iterator[Matrix]:
         return (self.points(count, rng) for count in counts)
@@ -57,11 +55,6 @@ class Widened:
         squares = np.square(points).sum(axis=1, keepdims=True)
         logs = -0.5 * (squares / factors**2 + self.dimension * np.log(2 * np.pi * factors**2))
         return logsumexp(logs, axis=1) - np.log(_FACTORS)
-
-
-def scouting_calls(dimension: int) -> int:
-    """The most that one search for design points may spend."""
-    return 200 * (dimension + 10)
 
 
 def distances_to_planes(points: Matrix, anchors: Matrix) -> Matrix:
@@ -181,15 +174,8 @@ def design_point(system: System, failure: Vector) -> Vector:
             "jac": lambda point: -slope(point) / steepness,
         }
         reach = np.maximum(np.abs(start), FURTHEST_SCORE)
-        end = minimize(
-            surprise,
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=np.column_stack([-reach, reach]),
-            constraints=constraint,
-            options={"maxiter": _ITERATIONS, "ftol": 2e-3},
-        ).x
+        limits = {"bounds": np.column_stack([-reach, reach]), "constraints": constraint}
+        end = minimize(surprise, start, jac=True, method="SLSQP", options=_CONVERGENCE, **limits).x
     except _FlatMarginError:
         return start
     # The optimiser may stop a little short of failure, or, on a rough margin, nowhere near it.

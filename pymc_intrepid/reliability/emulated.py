@@ -21,7 +21,6 @@ from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.core.evaluator import OutOfCallsError
 from pymc_intrepid.emulation.regression import NotEmulableError
-from pymc_intrepid.emulation.surrogate import Surrogate
 from pymc_intrepid.emulation.training import MOST_RUNS, Training, spread_out
 from pymc_intrepid.execution.ledger import simulate
 from pymc_intrepid.kernels.atlas import Atlas
@@ -192,9 +191,7 @@ class EmulatedSchedule:
             return design
         anchors, (points, margins) = np.array(self.real.anchors), self.system.tested
         kept = (distances_to_planes(design.points, anchors).min(axis=1) > 1) & (not self.real.complete)
-        kept &= cdist(design.points, points[margins <= 0]).min(axis=1, initial=np.inf) < np.sqrt(
-            self.dimension
-        )
+        kept &= (cdist(design.points, points[margins <= 0]) < np.sqrt(self.dimension)).any(axis=1)
         log_masses = np.append(self.real.log_masses, design.log_masses[kept])
         return DesignPoints(np.vstack([anchors, design.points[kept]]), log_masses)
 
@@ -242,9 +239,9 @@ class EmulatedSchedule:
             return not explained or bool(self.real.safety(point[None])[0] <= 0)
         return bool(self.system.test(point[None])[0] <= 0)
 
-    def _search(self, surrogate: Surrogate) -> None:
+    def _search(self) -> None:
         """The usual analysis, of the emulated margin."""
-        self.emulated = System(self.system.inputs, MarginSource(surrogate.density).evaluator())
+        self.emulated = System(self.system.inputs, MarginSource(self.surrogate.density).evaluator())
         self.emulated.confirms = self._confirms
         with self.emulated.margin.limited_to(_EMULATED_CALLS), suppress(ValueError, OutOfCallsError):
             self.guess = Schedule(self.emulated, 0.1, 0, self.rng).run()
@@ -254,7 +251,7 @@ class EmulatedSchedule:
     def _candidates(self, count: int, *, search: bool) -> _Candidates:
         self.surrogate = self.training.fitted()
         if search:
-            self._search(self.surrogate)
+            self._search()
         inputs, stream = self.system.inputs, stream_from(self.rng)
         points, logs, weights = importance_sample(lambda x: inputs.at(x)[1], self.atlas, count, stream)
         return _Candidates(points, logs, weights.logs, self._safety(points), self.real.safety(points))
@@ -289,9 +286,8 @@ class EmulatedSchedule:
             return 0.0
         lacking = softmax(candidates.log_weights[inside]) @ (candidates.safety[inside] > 0)
         unsure = candidates.unsure_share / (candidates.unsure_share + 0.2)
-        return float(
-            np.clip(max(lacking, unsure), _LEAST_REAL, 1 - _LEAST_REAL if self.real.complete else 0.5)
-        )
+        most = 1 - _LEAST_REAL if self.real.complete else 0.5
+        return float(np.clip(max(lacking, unsure), _LEAST_REAL, most))
 
     def _final(self, candidates: _Candidates) -> Estimate:
         system, size = self.system, len(candidates.points)
@@ -299,9 +295,8 @@ class EmulatedSchedule:
         share = self._real_share(candidates)
         sizes = candidates.priorities(candidates.safety)
         if share:
-            sizes = (1 - share) * sizes + share * candidates.priorities(
-                candidates.real_safety, self.real.log_emphasis(candidates.points)
-            )
+            real = candidates.priorities(candidates.real_safety, self.real.log_emphasis(candidates.points))
+            sizes = (1 - share) * sizes + share * real
         wanted = max(_FEWEST_FINAL, 3 * (0.25 + min(candidates.unsure_share, 10)) / self.target**2)
         count = int(min(wanted, system.left - _CHECKS, size // 4))
         chances = inclusion_probabilities(sizes, count)
@@ -309,20 +304,16 @@ class EmulatedSchedule:
         margins = system.test(points := candidates.points[chosen])
         log_weights = candidates.log_weights[chosen] - np.log(chances[chosen]) + np.log(len(chosen) / size)
         failures = Failures.among(points, margins, candidates.log_densities[chosen], log_weights)
-        populations = (
-            self.guess.populations if self.guess else [Population(np.empty((0, 0)), margins, chosen, size)]
-        )
+        levels = self.guess.populations if self.guess else [Population(points[:0], margins, chosen, size)]
         if not len(failures):
-            return Estimate(_METHOD, _upper_bound(candidates, chances), np.nan, len(chosen), populations)
+            return Estimate(_METHOD, _upper_bound(candidates, chances), np.nan, len(chosen), levels)
         # As if the calls had been drawn independently, which errs on the high side, and then the candidates' own error.
         first_stage = (failures.masses**2 * chances[chosen][margins <= 0]).sum()
         variance = failures.relative_variance / (len(chosen) - 1) + first_stage
-        probability, design = min(float(np.exp(failures.log_probability)), 1.0), self._design()
+        probability, design = failures.probability, self._design()
         error = np.sqrt(variance + system.inputs.normaliser_error**2 + self._unseen_error(probability) ** 2)
         warnings = ["surprise"] if failures.masses.max() > max(0.15, 3 / len(failures)) else []
-        return Estimate(
-            _METHOD, probability, float(error), len(chosen), populations, failures, design, warnings
-        )
+        return Estimate(_METHOD, probability, float(error), len(chosen), levels, failures, design, warnings)
 
 
 def _upper_bound(candidates: _Candidates, chances: Vector) -> float:

@@ -5,12 +5,23 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_intrepid.base.arrays import Vector
 from pymc_intrepid.reliability.design_points import DesignPoints
-from pymc_intrepid.reliability.exceedance import Overlap
 from pymc_intrepid.reliability.levels import CORRELATION, Population
 from pymc_intrepid.reliability.samples import Distribution, Failures
 
 CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Overlap:
+    """These are an importance sample's safe `margins`, and its `rates`: expected draws per unit of probability.
+
+    The rates are at the draws of each level in turn, and then at its own.
+    """
+
+    margins: Vector
+    rates: Vector
 
 
 @dataclass(frozen=True, eq=False)

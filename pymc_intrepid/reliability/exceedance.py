@@ -5,12 +5,11 @@ So the final sample governs the curve as far as it reaches, the levels govern th
 held at 1 and at the probability of failure.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from pymc_intrepid.base.arrays import Vector
+from pymc_intrepid.reliability.estimate import Estimate, Overlap
 from pymc_intrepid.reliability.levels import CORRELATION, Population
 from pymc_intrepid.reliability.margin import LARGEST_MARGIN
 from pymc_intrepid.reliability.samples import Failures
@@ -22,17 +21,6 @@ _REPLICATES = 40
 _REVIEWS = 4
 _LEAST_MASS = 1e-200
 _MOST_ITERATIONS, _TOLERANCE = 300, 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Overlap:
-    """These are an importance sample's safe `margins`, and its `rates`: expected draws per unit of probability.
-
-    The rates are at the draws of each level in turn, and then at its own.
-    """
-
-    margins: Vector
-    rates: Vector
 
 
 class _SafeDraws:
@@ -105,20 +93,13 @@ def _failing_side(failures: Failures, probability: float, error: float) -> tuple
     return failures.margins[order][kept], probability * shares[kept], errors[kept]
 
 
-def exceedance_table(
-    populations: list[Population],
-    overlap: Overlap | None,
-    failures: Failures | None,
-    probability: float,
-    error: float,
-) -> pd.DataFrame:
-    """Tabulate the curve from the levels above 0. With no `failures`, the probability and its error are ignored."""
-    parts = []
-    if failures is None:
-        probability = error = 0.0
-    else:
-        parts.append(_failing_side(failures, probability, error))
-    parts.append(_safe_side(populations, overlap, probability, error))
+def exceedance_table(estimate: Estimate) -> pd.DataFrame:
+    """Tabulate the curve from the levels above 0. An upper bound plays no part in it."""
+    parts, probability, error = [], 0.0, 0.0
+    if estimate.failures is not None:
+        probability, error = estimate.probability, estimate.relative_error
+        parts.append(_failing_side(estimate.failures, probability, error))
+    parts.append(_safe_side(estimate.populations, estimate.overlap, probability, error))
     columns = ["threshold", "probability", "relative_error"]
     table = pd.DataFrame(np.hstack(parts).T, columns=columns).iloc[_FEWEST_BEYOND - 1 :]
     table = table[table["threshold"].abs() < LARGEST_MARGIN]

@@ -179,9 +179,7 @@ def failure_probability(
             bar.show("Done", result.calls, result.calls, f"{result.probability:.3g}")
         finally:
             log.save()
-    if note := log.note_on_format1():
-        warnings.warn(note, UserWarning, stacklevel=2)
-    for message in result.warnings:
+    for message in filter(None, [log.note_on_format1(), *result.warnings]):
         warnings.warn(message, UserWarning, stacklevel=2)
     return result
 
@@ -267,7 +265,7 @@ class _Analysis:
             messages = _warnings(estimate, mechanisms, system, self.target)
         if mechanisms is not None:
             log.run = replace(log.run, modes=mechanisms.most_likely)
-        return FailureProbability(estimate, mechanisms, density, system.inputs.space, system.calls, messages)
+        return FailureProbability(estimate, mechanisms, system, messages)
 
     def _estimate(self, system: System, rng: np.random.Generator) -> tuple[Estimate, System]:
         """The estimate, and the system on which to tell the failure modes apart."""
@@ -317,11 +315,8 @@ def _warnings(estimate: Estimate, mechanisms: Mechanisms | None, system: System,
         )
     messages += [_WARNINGS[warning] for warning in estimate.warnings]
     if estimate.relative_error > 1.5 * target:
-        remedy = (
-            "Raise `max_calls`"
-            if system.left < 0.1 * (system.calls + system.left)
-            else "Set a smaller target for a larger sample"
-        )
+        spent = system.left < 0.1 * (system.calls + system.left)
+        remedy = "Raise `max_calls`" if spent else "Set a smaller target for a larger sample"
         messages.append(
             f"The relative error is {estimate.relative_error:.2g} after {system.calls:,} calls, above the target "
             f"of {target:g}. {remedy}."

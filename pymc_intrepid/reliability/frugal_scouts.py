@@ -13,9 +13,8 @@ from scipy.special import expit
 from pymc_intrepid.base.arrays import Matrix, Vector
 
 _NUDGE = 0.05
-_DEPTH = (
-    0.15  # A scout aims this far into failure, since on the safe side another mechanism may set the margin.
-)
+# A scout aims this far into failure, since on the safe side another mechanism may set the margin.
+_DEPTH = 0.15
 _ARRIVED, _ALIGNED = 0.5, 0.9  # A step's length, and the cosine between a design point and the slope there.
 _PARALLEL = 0.999  # As a cosine.
 _ITERATIONS, _QUARTERINGS = 4, 2
@@ -92,11 +91,8 @@ def by_slopes(region: Region, margin: float) -> Scout:
             (value,) = yield aim[None]
             arrived = bool((abs(value / planes[:, -1] - offsets + normals @ aim) < _SMOOTH_BLUR).any())
         if arrived:
-            region.anchor, region.normals, region.offsets = (
-                _nearest_beyond(normals, offsets),
-                normals,
-                offsets,
-            )
+            region.anchor = _nearest_beyond(normals, offsets)
+            region.normals, region.offsets = normals, offsets
             region.settled, region.blur = True, _SMOOTH_BLUR
             return
         if value > 0:
@@ -116,16 +112,13 @@ def by_slopes(region: Region, margin: float) -> Scout:
 
 def _separating(failures: Matrix, safe: Matrix, start: Vector) -> Vector:
     """The w for which w · x > 1 best tells failures from safe points, by logistic regression."""
-    points, signs = (
-        np.vstack([failures, safe]),
-        np.repeat([_SHARPNESS, -_SHARPNESS], [len(failures), len(safe)]),
-    )
+    points = np.vstack([failures, safe])
+    signs = np.repeat([_SHARPNESS, -_SHARPNESS], [len(failures), len(safe)])
 
     def loss(w: Vector) -> tuple[float, Vector]:
         scores = signs * (1 - points @ w)
-        return np.logaddexp(0, scores).sum() + _SHARPNESS * w @ w, 2 * _SHARPNESS * w - signs * expit(
-            scores
-        ) @ points
+        slope = 2 * _SHARPNESS * w - signs * expit(scores) @ points
+        return np.logaddexp(0, scores).sum() + _SHARPNESS * w @ w, slope
 
     return minimize(loss, start, jac=True, method="L-BFGS-B").x
 

@@ -218,10 +218,9 @@ class Inputs:
         plan = chain.plan
         assert chain.warmup and plan
         calls = (budget - self.calls) // 2 if self.costly else chain.effort.search_calls
+        rng = np.random.default_rng([seed, 2])
         with problem.explaining_errors():
-            light = find_light_modes(
-                problem, chain.warmup.whole, self.space, calls, np.random.default_rng([seed, 2])
-            )
+            light = find_light_modes(problem, chain.warmup.whole, self.space, calls, rng)
 
         count = min(budget - self.calls, 2000) if self.costly else 3 * wanted
         sample = importance_sample(self.log_density, plan.atlas, count, new_stream(seed, _NORMALISER_STREAM))
@@ -283,9 +282,8 @@ class Inputs:
             if len(np.unique(positions, axis=0)) >= 10:
                 spreads = positions.std(axis=0)
                 widths = np.where(spreads > 0, np.minimum(widths, 2 * spreads), widths)
-            plan = Plan.within(
-                Chart(self.problem.centre, widths, usual_degrees_of_freedom(self.dimension)), np.zeros(0)
-            )
+            chart = Chart(self.problem.centre, widths, usual_degrees_of_freedom(self.dimension))
+            plan = Plan.within(chart, np.zeros(0))
         else:
             plan = self._charted
         transport = 0.1 * (plan.modes.max() > 0)
@@ -295,6 +293,5 @@ class Inputs:
         moves = Plan.over(plan.charts * 2, np.tile(plan.weights, 2), np.tile(plan.modes, 2), shares)
         proposal_scales = np.vstack([plan.proposal_scales, _SHORT_SCALE * plan.proposal_scales])
         # One sweep often leaves the input that matters where it was, which wastes the call that follows.
-        return replace(
-            moves, proposal_scales=proposal_scales, transitions=1 if self.costly else _FREE_TRANSITIONS
-        )
+        transitions = 1 if self.costly else _FREE_TRANSITIONS
+        return replace(moves, proposal_scales=proposal_scales, transitions=transitions)

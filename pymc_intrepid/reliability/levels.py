@@ -9,6 +9,7 @@ fixed beforehand, the product of the surviving fractions is unbiased.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.stats import rankdata
@@ -16,7 +17,7 @@ from scipy.stats import rankdata
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.kernels.local import NORMAL_PROPOSAL_SCALE
 from pymc_intrepid.reliability.system import System
-from pymc_intrepid.sampler.plan import Plan, walk
+from pymc_intrepid.sampler.plan import Plan, stream_from, walk
 
 CHAIN_LENGTH = 6
 # About how much correlation multiplies the variance that a level would have with independent draws.
@@ -40,22 +41,23 @@ class Population:
     probability: float = 1.0
     threshold: float = np.inf
     squared_error: float = 0.0  # Of the probability, relative, if all draws were independent.
+    plan: Plan | None = (
+        None  # The moves that filled it. The first level is the inputs themselves, and has none.
+    )
 
     def __len__(self) -> int:
         return len(self.margins)
 
+    def __getitem__(self, rows: Any) -> "Population":
+        positions, margins, families = self.positions[rows], self.margins[rows], self.families[rows]
+        return replace(self, positions=positions, margins=margins, families=families)
+
     def within(self, threshold: float) -> "Population":
         kept = self.margins <= threshold
         fraction = float(kept.mean())
-        return Population(
-            self.positions[kept],
-            self.margins[kept],
-            self.families[kept],
-            self.family_count,
-            self.probability * fraction,
-            threshold,
-            self.squared_error + (1 - fraction) / max(int(kept.sum()), 1),
-        )
+        probability = self.probability * fraction
+        squared_error = self.squared_error + (1 - fraction) / max(int(kept.sum()), 1)
+        return replace(self[kept], probability=probability, threshold=threshold, squared_error=squared_error)
 
     @property
     def relative_error(self) -> float:
@@ -63,14 +65,6 @@ class Population:
         count = self.family_count
         parts = np.bincount(self.families, minlength=count) / len(self)
         return float(np.sqrt(parts.var(ddof=1) * count))
-
-
-@dataclass(frozen=True, eq=False)
-class Level:
-    """A level is a population and the moves that filled it. The first is the inputs themselves, and has none."""
-
-    population: Population
-    plan: Plan | None = None
 
 
 def whole_chains(size: float) -> int:
@@ -88,15 +82,11 @@ def step(
     system: System, plan: Plan, positions: Matrix, margins: Vector, threshold: float, rng: np.random.Generator
 ) -> tuple[Matrix, Vector, float]:
     """One step of every chain: the new positions and margins, and the fraction of calls that led to a move."""
-    inputs, stream = system.inputs, rng.integers(2**64, size=4, dtype=np.uint64)
-    logps = inputs.log_density(positions)
+    inputs, stream = system.inputs, stream_from(rng)
+    states = zip(positions, inputs.log_density(positions), strict=True)
     with inputs.evaluator.explaining_errors():
-        candidates = np.array(
-            [
-                walk(inputs.problem, plan, *state, stream, 1, transitions=plan.transitions).position
-                for state in zip(positions, logps, strict=True)
-            ]
-        )
+        walks = (walk(inputs.problem, plan, *x, stream, 1, transitions=plan.transitions) for x in states)
+        candidates = np.array([end.position for end in walks])
     moved = (candidates != positions).any(axis=1)
     new_margins = margins.copy()
     new_margins[moved] = system.margins(candidates[moved])
@@ -108,48 +98,33 @@ def step(
 
 
 def regrow(
-    system: System,
-    survivors: Population,
-    size: int,
-    plan: Plan,
-    rng: np.random.Generator,
-    *,
-    adapt: bool = False,
-) -> Level:
-    """A population of `size` from chains that start at survivors, each as likely to be picked as any other."""
-    chains = size // CHAIN_LENGTH
-    picks = rng.permutation(len(survivors))[
-        (rng.integers(len(survivors)) + np.arange(chains)) % len(survivors)
-    ]
-    positions, margins = [survivors.positions[picks]], [survivors.margins[picks]]
+    system: System, survivors: Population, size: int, rng: np.random.Generator, *, adapt: bool = False
+) -> Population:
+    """A population of `size` from chains that start at survivors, each as likely to be picked as any other.
+
+    The chains move by the survivors' plan.
+    """
+    order, plan = rng.permutation(len(survivors)), survivors.plan
+    assert plan is not None
+    starts = survivors[order[(rng.integers(order.size) + np.arange(size // CHAIN_LENGTH)) % order.size]]
+    positions, margins = [starts.positions], [starts.margins]
     for _ in range(CHAIN_LENGTH - 1):
         rows, values, rate = step(system, plan, positions[-1], margins[-1], survivors.threshold, rng)
         positions.append(rows)
         margins.append(values)
         if adapt:
-            plan = replace(
-                plan,
-                proposal_scales=plan.proposal_scales
-                * min(np.exp(rate - _ACCEPTANCE), NORMAL_PROPOSAL_SCALE / plan.proposal_scales.max()),
-            )
-    population = replace(
-        survivors,
-        positions=np.concatenate(positions),
-        margins=np.concatenate(margins),
-        families=np.tile(survivors.families[picks], CHAIN_LENGTH),
-    )
-    return Level(population, plan)
+            factor = min(np.exp(rate - _ACCEPTANCE), NORMAL_PROPOSAL_SCALE / plan.proposal_scales.max())
+            plan = replace(plan, proposal_scales=plan.proposal_scales * factor)
+    grown = replace(starts, positions=np.concatenate(positions), margins=np.concatenate(margins))
+    return replace(grown, families=np.tile(starts.families, CHAIN_LENGTH), plan=plan)
 
 
-def adapted_level(
-    system: System, survivors: Population, size: int, last: Plan | None, rng: np.random.Generator
-) -> Level:
+def adapted_level(system: System, survivors: Population, size: int, rng: np.random.Generator) -> Population:
     """The next level, whose proposal scales start from the last level's and follow the rate of acceptance."""
-    plan = system.inputs.plan_near(survivors.positions)
-    plan = replace(
-        plan, proposal_scales=_FIRST_SCALE * plan.proposal_scales if last is None else last.proposal_scales
-    )
-    return regrow(system, survivors, size, plan, rng, adapt=True)
+    plan, last = system.inputs.plan_near(survivors.positions), survivors.plan
+    scales = _FIRST_SCALE * plan.proposal_scales if last is None else last.proposal_scales
+    survivors = replace(survivors, plan=replace(plan, proposal_scales=scales))
+    return regrow(system, survivors, size, rng, adapt=True)
 
 
 def _next_threshold(margins: Vector) -> float | None:
@@ -164,27 +139,27 @@ def _next_threshold(margins: Vector) -> float | None:
     return max(float(threshold), 0.0)
 
 
-def find_levels(system: System, first: Population, calls: int, rng: np.random.Generator) -> list[Level]:
+def find_levels(system: System, first: Population, calls: int, rng: np.random.Generator) -> list[Population]:
     """Levels chosen on the way, down to failure or as far as the margin and `calls` allow."""
-    levels, stalls, stop = [Level(first)], 0, system.calls + calls
+    levels, stalls, stop = [first], 0, system.calls + calls
     while stalls < _MOST_STALLS and system.calls + len(first) * system.step_price <= stop:
-        population, plan = levels[-1].population, levels[-1].plan
+        population = levels[-1]
         if population.threshold == 0 or population.probability < SMALLEST_PROBABILITY:
             break
         threshold = _next_threshold(population.margins)
         if threshold is None:
             stalls += 1
-            if plan is None:
+            if population.plan is None:
                 break
-            levels[-1] = regrow(system, population, len(first), plan, rng)
+            levels[-1] = regrow(system, population, len(first), rng)
         else:
             survivors = population.within(threshold)
             stalls = stalls + 1 if len(survivors) > 0.9 * len(population) else 0
-            levels.append(adapted_level(system, survivors, len(first), plan, rng))
+            levels.append(adapted_level(system, survivors, len(first), rng))
     return levels
 
 
-def downhill(system: System, levels: list[Level]) -> Vector:
+def downhill(system: System, levels: list[Population]) -> Vector:
     """The direction in normal space in which the margin falls, by regression within each level.
 
     Unlike a gradient, it is not upset by a rough or noisy margin.
@@ -192,28 +167,28 @@ def downhill(system: System, levels: list[Level]) -> Vector:
     dimension = system.inputs.dimension
     moments, products = dimension * np.eye(dimension), np.zeros(dimension)
     for level in levels:
-        points = system.inputs.space.points(level.population.positions)
+        points = system.inputs.space.points(level.positions)
         points -= points.mean(axis=0)
         moments += points.T @ points
-        products -= rankdata(level.population.margins) @ points
+        products -= rankdata(level.margins) @ points
     return np.linalg.solve(moments, products)
 
 
-def price_of_repeat(system: System, levels: list[Level]) -> float:
+def price_of_repeat(system: System, levels: list[Population]) -> float:
     """The most calls that `repeat_levels` takes for each member of its population."""
-    stages = sum(0 < level.population.threshold < np.inf for level in levels)
+    stages = sum(0 < level.threshold < np.inf for level in levels)
     return 1 + 1.5 * system.inputs.draw_price + stages * system.step_price * (1 - 1 / CHAIN_LENGTH)
 
 
 def repeat_levels(
-    system: System, levels: list[Level], size: int, rng: np.random.Generator
+    system: System, levels: list[Population], size: int, rng: np.random.Generator
 ) -> list[Population]:
     """A fresh pass through the levels above failure, with nothing adapted. It ends early if none survive."""
     populations = [first_population(system, size, rng)]
     for level in levels[1:]:
-        survivors = populations[-1].within(level.population.threshold)
+        survivors = populations[-1].within(level.threshold)
         affordable = size * system.step_price * (1 - 1 / CHAIN_LENGTH) <= system.left
         if level.plan is None or survivors.threshold == 0 or not len(survivors) or not affordable:
             break
-        populations.append(regrow(system, survivors, size, level.plan, rng).population)
+        populations.append(regrow(system, replace(survivors, plan=level.plan), size, rng))
     return populations

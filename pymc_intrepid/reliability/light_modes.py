@@ -9,6 +9,7 @@ from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import mixture_draws
 from pymc_intrepid.reliability.noncentred import Space
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
+from pymc_intrepid.sampler.plan import stream_from
 from pymc_intrepid.sampler.search.modes import ModeMixture
 from pymc_intrepid.sampler.search.scouts import climb, independent_points
 from pymc_intrepid.sampler.search.starts import parent_points
@@ -35,7 +36,7 @@ def find_light_modes(
     if known.combinatorial:
         return []
     search = replace(known, negligible=_NEGLIGIBLE, modes=list(known.modes), peaks=known.peaks[:0])
-    effort, stream = replace(warmup.effort, tuning_calls=calls), rng.integers(2**64, size=4, dtype=np.uint64)
+    effort, stream = replace(warmup.effort, tuning_calls=calls), stream_from(rng)
     with problem.limited_to(calls):
         count = int(np.clip(calls // (3 * effort.climb_calls), 4, _MOST_SCOUTS))
         # A mode is often light because it lies in the prior's tail.

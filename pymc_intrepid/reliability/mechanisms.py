@@ -99,9 +99,8 @@ def _joined_anchors(system: System, anchors: Matrix) -> tuple[Integers, bool]:
     with suppress(OutOfCallsError):
         heights = system.at(anchors, np.inf)[0] if pairs else np.zeros(1)
         for pair in map(list, sorted(pairs, key=lambda pair: (distances[pair], pair))):
-            if not modes.connected(*pair) and _ridge_between(
-                system, anchors[pair], heights[pair].min() - DEPTH
-            ):
+            level = heights[pair].min() - DEPTH
+            if not modes.connected(*pair) and _ridge_between(system, anchors[pair], level):
                 modes.merge(*pair)
         checked = True
     return np.array([modes[row] for row in rows]), checked

@@ -35,16 +35,14 @@ class Conditionals:
             bends = 2 * middle - sides.sum(axis=0)
             shifts, widths = (sides[0] - sides[1]) / (2 * bends), bends**-0.5
         usable = np.isfinite(shifts) & np.isfinite(widths) & (widths > 0)
-        return self.starts + self.steps * np.where(usable, shifts, 0), self.steps * np.where(
-            usable, widths, 1
-        )
+        shifts, widths = np.where(usable, shifts, 0), np.where(usable, widths, 1)
+        return self.starts + self.steps * shifts, self.steps * widths
 
     def separate(self, positions: Matrix) -> bool:
         """Whether the groups are independent given the rest, as one step in each takes them to be."""
-        changes = np.zeros((self.groups.size + 2, positions.shape[1]))
-        changes[1:, self.groups] = (
-            np.vstack([np.eye(self.groups.size), np.ones(self.groups.size)]) * self.steps
-        )
+        count = self.groups.size
+        changes = np.zeros((count + 2, positions.shape[1]))
+        changes[1:, self.groups] = np.vstack([np.eye(count), np.ones(count)]) * self.steps
         logs = np.array([self.log_density(position + changes) for position in positions])
         with np.errstate(invalid="ignore"):
             gains = logs[:, 1:] - logs[:, :1]

@@ -67,9 +67,8 @@ class NormalSpace:
         pairs = zip(positions.T, self.quantiles.T, strict=True)
         scores = np.column_stack([np.interp(values, column, SCORES) for values, column in pairs])
         excess = positions - np.clip(positions, *self.quantiles[[0, -1]])
-        steps = np.where(
-            excess < 0, self.quantiles[1] - self.quantiles[0], self.quantiles[-1] - self.quantiles[-2]
-        )
+        first, last = self.quantiles[[1, -1]] - self.quantiles[[0, -2]]
+        steps = np.where(excess < 0, first, last)
         return scores + _SPACING * np.divide(excess, steps, out=np.zeros_like(excess), where=steps > 0)
 
     def points(self, positions: Matrix) -> Matrix:
@@ -161,10 +160,8 @@ def sampled_quantiles(draws: Vector) -> Vector:
     errors = spread * np.sqrt(chances * (1 - chances) / len(draws)) / norm.pdf(_KNOTS)
     if (np.abs(found - centre - spread * _KNOTS) < 4 * errors).all() or not (np.diff(found) > 0).all():
         return centre + spread * SCORES
-    inside, slopes = np.clip(SCORES, _KNOTS[0], _KNOTS[-1]), np.diff(found)
-    return PchipInterpolator(_KNOTS, found)(inside) + (SCORES - inside) * np.where(
-        SCORES < 0, *slopes[[0, -1]]
-    )
+    inside, slopes = np.clip(SCORES, _KNOTS[0], _KNOTS[-1]), np.where(SCORES < 0, *np.diff(found)[[0, -1]])
+    return PchipInterpolator(_KNOTS, found)(inside) + (SCORES - inside) * slopes
 
 
 def fit_normal_space(log_density: LogDensity, draws: Matrix, independent: NDArray[np.bool_]) -> NormalSpace:

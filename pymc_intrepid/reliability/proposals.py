@@ -100,7 +100,5 @@ def fit_mixture(samples: list[tuple[Failures, float]], design: DesignPoints, dow
     weights = (1 - _DESIGN_SHARE) * flattened(fitted_weights(charts, points, masses))
     weights[: len(floors)] += _DESIGN_SHARE * floors
     spread = max(1.0, float(np.sqrt(masses @ np.square(points).mean(axis=1))))
-    return Mixture(
-        [*charts, defensive_chart(dimension, spread)],
-        np.append((1 - _DEFENSIVE_SHARE) * weights, _DEFENSIVE_SHARE),
-    )
+    weights = np.append((1 - _DEFENSIVE_SHARE) * weights, _DEFENSIVE_SHARE)
+    return Mixture([*charts, defensive_chart(dimension, spread)], weights)

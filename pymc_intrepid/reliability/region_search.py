@@ -101,9 +101,8 @@ class RegionSearch:
     def _apart(points: Matrix, regions: list[Region]) -> Matrix:
         for region in regions:
             plane = Region.beyond(region.anchor)
-            depths = np.maximum(_CLEARANCE - plane.shortfall(points), 0) * (
-                region.shortfall(points) < _CLEARANCE
-            )
+            depths = np.maximum(_CLEARANCE - plane.shortfall(points), 0)
+            depths *= region.shortfall(points) < _CLEARANCE
             points = points - depths[:, None] * plane.normals
         return np.clip(points, -FURTHEST_SCORE, FURTHEST_SCORE)
 

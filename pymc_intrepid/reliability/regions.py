@@ -48,9 +48,7 @@ class Regions:
 
     @property
     def charts(self) -> list[Chart]:
-        return [
-            chart_at(anchor, mode.axes) for anchor, (mode, _) in zip(self.anchors, self.regions, strict=True)
-        ]
+        return [chart_at(x, mode.axes) for x, (mode, _) in zip(self.anchors, self.regions, strict=True)]
 
     def _safeties(self, points: Matrix) -> Matrix:
         rows = []
@@ -93,10 +91,8 @@ def find_regions(
             call(Widened(dimension, _WIDEST).points(widened, rng))
         points, margins = system.tested
         near = (abs(points := _within(mode, points)).max(axis=1) <= FURTHEST_SCORE) | bulk
-        share = log_probability - mode.log_weight
-        search = RegionSearch(
-            call, partial(_from_within, mode, expects), points[near], margins[near], share, rng
-        )
+        share, predicts = log_probability - mode.log_weight, partial(_from_within, mode, expects)
+        search = RegionSearch(call, predicts, points[near], margins[near], share, rng)
         search.run(expected if bulk and expected is not None else points[:0], count - widened)
         found.regions += [(mode, region) for region in search.regions]
         found.complete &= not len(search.unexplained)

@@ -60,6 +60,5 @@ def find_remote_regions(
     log_masses, modes = found.log_masses, {mode for mode, _ in found.regions}
     kept = log_masses > log_masses.max(initial=log_probability) + LOG_RELEVANT
     weight = float(sum(np.exp(mode.log_weight) for mode in modes))
-    return RemoteRegions(
-        list(compress(found.charts, kept)), log_masses[kept].tolist(), weight, found.unsearched
-    )
+    charts = list(compress(found.charts, kept))
+    return RemoteRegions(charts, log_masses[kept].tolist(), weight, found.unsearched)

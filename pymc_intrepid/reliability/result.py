@@ -11,21 +11,19 @@ import pymc as pm
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_intrepid.analysis.display import Display, Displayed, formatted
+from pymc_intrepid.analysis.display import Display, Displayed
 from pymc_intrepid.analysis.labelled import LabelledDraws
 from pymc_intrepid.analysis.variables import Elements
 from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.execution.outputs import Outputs
-from pymc_intrepid.model.density import Density
 from pymc_intrepid.reliability.estimate import CONFIDENCE, Estimate
 from pymc_intrepid.reliability.exceedance import exceedance_table
 from pymc_intrepid.reliability.margin import UNDEFINED
 from pymc_intrepid.reliability.mechanisms import Mechanisms
-from pymc_intrepid.reliability.noncentred import Space
 from pymc_intrepid.reliability.sensitivity import sensitivity_table
+from pymc_intrepid.reliability.system import System
 
-_SHOWN_MODES, _SHOWN_ELEMENTS = 12, 5
-_OWN_COLUMNS = ("weight", "weight_mcse", "probability", "distance", "mode")
+_SHOWN_MODES = 12
 
 
 def _dataset(outputs: Outputs, positions: Matrix) -> xr.Dataset:
@@ -67,25 +65,20 @@ class FailureModes(LabelledDraws):
     def __init__(self, outputs: Outputs, idata: Any, mechanisms: Mechanisms, probability: float) -> None:
         super().__init__(idata, outputs.model, mechanisms.labels[None])
         points = Elements.of(_dataset(outputs, mechanisms.most_likely), self._shown_names, ())
-        names = [f"{name} (most likely)" if name in _OWN_COLUMNS else name for name in points.names]
-        own = (
-            mechanisms.shares,
-            mechanisms.share_errors,
-            probability * mechanisms.shares,
-            mechanisms.distances,
-        )
-        columns = np.column_stack([*own, points.values])
-        self.summary = pd.DataFrame(columns, columns=[*_OWN_COLUMNS[:-1], *names]).rename_axis("mode")
-        self._telling = sorted(self._elements(None).most_telling(mechanisms.labels, _SHOWN_ELEMENTS))
+        columns = {
+            "weight": mechanisms.shares,
+            "weight_mcse": mechanisms.share_errors,
+            "probability": probability * mechanisms.shares,
+            "distance": mechanisms.distances,
+        }
+        self._summarise(columns, points.values, "most likely")
 
     def _display(self) -> Display:
-        table = self.summary.iloc[:_SHOWN_MODES, [0, 1, 2, 3, *(4 + index for index in self._telling)]]
+        table = self._table(_SHOWN_MODES, "{:.4g}")
         notes = ["The variables' values are each mode's most likely point."]
         if table.shape != self.summary.shape:
             notes.append("The modes' `.summary` has the rest.")
-        headline = f"{len(self):,} failure mode{'s' * (len(self) > 1)}"
-        formats = ["{:.4f}", "{:.4f}", "{:.2e}", "{:.2f}", *["{:.4g}"] * len(self._telling)]
-        return Display(headline, formatted(table, formats), notes)
+        return Display(f"{len(self):,} failure mode{'s' * (len(self) > 1)}", table, notes)
 
 
 class FailureProbability(Displayed):
@@ -120,51 +113,38 @@ class FailureProbability(Displayed):
     """
 
     def __init__(
-        self,
-        estimate: Estimate,
-        mechanisms: Mechanisms | None,
-        density: Density,
-        space: Space,
-        calls: int,
-        warnings: list[str],
+        self, estimate: Estimate, mechanisms: Mechanisms | None, system: System, warnings: list[str]
     ) -> None:
         self.probability, self.relative_error = estimate.probability, estimate.relative_error
         self.reliability_index = float(-ndtri(self.probability))
         self.is_upper_bound = estimate.failures is None
         self.confidence = CONFIDENCE if self.is_upper_bound else None
-        self.calls, self.warnings, self._estimate = calls, tuple(warnings), estimate
-        self._density, self._space = density, space
+        self.calls, self.warnings, self._estimate = system.calls, tuple(warnings), estimate
+        self._density, self._space = system.inputs.density, system.inputs.space
         self.idata: Any = None
         self.modes: FailureModes | None = None
         if mechanisms is not None and estimate.failures is not None:
-            outputs = Outputs(density.model)
+            outputs = Outputs(self._density.model)
             self.idata = _inference_data(outputs, mechanisms, estimate.failures.effective_count)
             self.modes = FailureModes(outputs, self.idata, mechanisms, self.probability)
 
     @cached_property
     def exceedance(self) -> pd.DataFrame:
-        found = self._estimate
-        return exceedance_table(
-            found.populations, found.overlap, found.failures, found.probability, found.relative_error
-        )
+        return exceedance_table(self._estimate)
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame | None:
         if (failures := self._estimate.failures) is None:
             return None
-        size = self._density.layout.size
-        ends = _dataset(
-            Outputs(self._density.model), self._space.positions(np.zeros((1, size)))[0] + [[0], [1e-3]]
-        )
+        centre = self._space.positions(np.zeros((1, self._density.layout.size)))[0]
+        ends = _dataset(Outputs(self._density.model), np.vstack([centre, centre + 1e-3]))
         return sensitivity_table(self._density, self._space, failures, ends)
 
     @cached_property
     def levels(self) -> pd.DataFrame:
         curve, thresholds = self.exceedance, [x.threshold for x in self._estimate.populations[1:]]
         places = np.searchsorted(curve["threshold"], thresholds, side="right") - 1
-        rows = [
-            (x, *curve.iloc[place, 1:]) for x, place in zip(thresholds, places, strict=True) if place >= 0
-        ]
+        rows = [(x, *curve.iloc[row, 1:]) for x, row in zip(thresholds, places, strict=True) if row >= 0]
         rows += [] if self.is_upper_bound else [(0.0, self.probability, self.relative_error)]
         return pd.DataFrame(rows, columns=curve.columns, dtype=float).rename_axis("level")
 
@@ -179,24 +159,17 @@ class FailureProbability(Displayed):
         curve = curve[curve["probability"] >= 1e-3 * self.probability]
         ax.step(curve["threshold"], curve["probability"], where="post", color="C0")
         band = (curve["probability"] * np.exp(side * curve["relative_error"]) for side in (-2, 2))
-        ax.fill_between(
-            curve["threshold"], *band, step="post", color="C0", alpha=0.2, lw=0, label="± 2 errors"
-        )
+        ax.fill_between(curve["threshold"], *band, step="post", fc="C0", alpha=0.2, label="± 2 errors")
         levels = self.levels[self.levels["threshold"] > 0]
         ax.plot(levels["threshold"], levels["probability"], "o", color="C0", markersize=4, label="levels")
         if self.is_upper_bound:
             ax.plot(0, self.probability, "v", color="C3", label=f"upper bound ({CONFIDENCE:.0%} confidence)")
         else:
-            reach = self.probability * np.abs(
-                np.expm1([[-2 * self.relative_error], [2 * self.relative_error]])
-            )
-            ax.errorbar(
-                0, self.probability, reach, fmt="s", color="C3", ms=4, capsize=4, label="failure ± 2 errors"
-            )
+            reach = self.probability * np.abs(np.expm1(self.relative_error * np.array([[-2], [2]])))
+            ax.errorbar(0, self.probability, reach, fmt="sC3", ms=4, capsize=4, label="failure ± 2 errors")
         ax.axvline(0, color="0.7", linewidth=0.8, zorder=0)
-        ax.set(
-            yscale="log", xlabel="threshold", ylabel="P(margin ≤ threshold)", title="Exceedance probability"
-        )
+        ax.set_yscale("log")
+        ax.set(xlabel="threshold", ylabel="P(margin ≤ threshold)", title="Exceedance probability")
         ax.legend(loc="lower right")
         return ax
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_intrepid.approximation.importance import Weights, truncated
+from pymc_intrepid.approximation.importance import Weights, log_mean_exp, truncated
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.kernels.atlas import mixture_at, mixture_draws
 from pymc_intrepid.reliability.inputs import Inputs
@@ -74,22 +74,22 @@ class Failures:
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     @cached_property
-    def _weights(self) -> Weights:
-        return Weights(self.log_weights)
-
-    @property
     def masses(self) -> Vector:
         """Each one's share of the probability."""
-        return self._weights.normalised
+        return Weights(self.log_weights).normalised
 
     @property
     def log_masses(self) -> Vector:
         """The log of the probability that each one stands for."""
         return self.log_weights - np.log(max(self.size, 1))
 
-    @property
+    @cached_property
     def log_probability(self) -> float:
-        return float(self._weights.log_mean + np.log(len(self) / self.size)) if len(self) else -np.inf
+        return float(log_mean_exp(self.log_weights) + np.log(len(self) / self.size)) if len(self) else -np.inf
+
+    @property
+    def probability(self) -> float:
+        return min(float(np.exp(self.log_probability)), 1.0)
 
     @property
     def effective_count(self) -> float:

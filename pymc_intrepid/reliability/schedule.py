@@ -12,13 +12,11 @@ from scipy.special import log_ndtr, logsumexp, ndtri
 
 from pymc_intrepid.approximation.importance import are_heavy_tailed
 from pymc_intrepid.base.arrays import Matrix, Vector
-from pymc_intrepid.reliability.design_points import MOST_DESIGN_POINTS, DesignPoints, Widened, scouting_calls
-from pymc_intrepid.reliability.estimate import Estimate, level_error, upper_bound
-from pymc_intrepid.reliability.exceedance import Overlap
+from pymc_intrepid.reliability.design_points import MOST_DESIGN_POINTS, DesignPoints, Widened
+from pymc_intrepid.reliability.estimate import Estimate, Overlap, level_error, upper_bound
 from pymc_intrepid.reliability.levels import (
     CHAIN_LENGTH,
     CORRELATION,
-    Level,
     Population,
     adapted_level,
     downhill,
@@ -46,6 +44,7 @@ _FADING = 0.6
 _TRUSTED_COUNT = 50
 _UNKNOWN_WIDENING = 4.5
 _FEWEST_WIDENED = 200
+_SCOUTING_CALLS = 200  # That one search for design points may spend on each coordinate, and on ten more.
 _MANY_SINGLETONS = 3
 _MANY_REGIONS = 5
 _SIFTED_FROM = 8
@@ -82,7 +81,7 @@ class Schedule:
         self.dimension = system.inputs.dimension
         self.size = whole_chains(np.clip(self._left / (28 * system.step_price), 30, POPULATION))
         self.design = DesignPoints(np.empty((0, self.dimension)))
-        self.levels: list[Level] = []
+        self.levels: list[Population] = []
         self.remote_regions = RemoteRegions()
         # Samples that owe nothing to the mixture, so that they can show what it misses. Each stands for all failures.
         self.known_failures: list[Failures] = []
@@ -110,35 +109,31 @@ class Schedule:
         return estimate
 
     def _estimate(self) -> Estimate:
-        system = self.system
+        system, design = self.system, self.design
         system.stage = "Levels"
         first = first_population(system, self.size, self.rng)
         if (undefined := first.margins == UNDEFINED).any():
             raise UndefinedMarginError(first.positions[undefined][0], int(undefined.sum()), len(first))
         if (first.margins <= 0).mean() >= _COMMON:
-            self.levels = [Level(first)]
+            self.levels = [first]
         else:
             self.levels = find_levels(system, first, int(0.45 * self._left), self.rng)
-        last = self.levels[-1].population
+        last = self.levels[-1]
         self.reached = reached = last if last.threshold == 0 else last.within(0.0)
 
         system.stage = "Other regions"
         outliers = self._widened_failures()
         common = len(self.levels) == 1 and reached.probability >= _COMMON
         if not common:
-            self.remote_regions = find_remote_regions(
-                system, self.design.log_probability, int(0.3 * self._left), self.rng
-            )
+            calls = int(0.3 * self._left)
+            self.remote_regions = find_remote_regions(system, design.log_probability, calls, self.rng)
         if not len(reached) and not len(outliers):
             if not self.remote_regions.charts:
                 return self._by_levels(np.inf)
             return self._with_remote_regions(Mixture([defensive_chart(self.dimension)], np.ones(1)))
         failures = np.vstack([system.inputs.space.points(reached.positions), outliers])
         self._scout(failures)
-        if (
-            self.design.singletons(outliers) >= _MANY_SINGLETONS
-            or self.design.relevant.sum() >= _MANY_REGIONS
-        ):
+        if design.singletons(outliers) >= _MANY_SINGLETONS or design.relevant.sum() >= _MANY_REGIONS:
             self._seek_further_regions()
 
         level_variance = self.size * level_error(reached) ** 2 if len(reached) else np.inf
@@ -149,11 +144,10 @@ class Schedule:
         mixture, variance, trial = self._best_mixture(seen)
         self.mixture = mixture
         for known in self.known_failures:
-            self.remote_regions.add_wide_charts(
-                known.beyond(mixture, self.design.log_probability + _LOG_UNREACHED)
-            )
-        self.known_failures.append(replace(seen, log_weights=np.full(len(seen), self.design.log_probability)))
-        if self.remote_regions.log_probability > self.design.log_probability + np.log(0.1 * self.target):
+            unreached = known.beyond(mixture, design.log_probability + _LOG_UNREACHED)
+            self.remote_regions.add_wide_charts(unreached)
+        self.known_failures.append(replace(seen, log_weights=np.full(len(seen), design.log_probability)))
+        if self.remote_regions.log_probability > design.log_probability + np.log(0.1 * self.target):
             return self._with_remote_regions(mixture)
         if self._levels_do_better(level_variance, variance, trial):
             return self._by_levels(level_variance)
@@ -166,15 +160,12 @@ class Schedule:
         trial = sample_failures(self.system, mixture, size, rough, self.rng)
         self.design.log_probability = trial.log_probability if len(trial) else rough
         # Levels that are no likelier than the light modes have lost them, and would spoil the exceedance curve.
-        self.levels[1:] = [
-            x for x in self.levels[1:] if x.population.probability > 10 * self.remote_regions.weight
-        ]
+        self.levels[1:] = [x for x in self.levels[1:] if x.probability > 10 * self.remote_regions.weight]
         return self._by_importance(mixture, trial.relative_variance)
 
     def _scout(self, failures: Matrix) -> None:
-        self.design.scout_from(
-            self.system, failures, min(int(0.35 * self._left), scouting_calls(self.dimension))
-        )
+        calls = min(int(0.35 * self._left), _SCOUTING_CALLS * (self.dimension + 10))
+        self.design.scout_from(self.system, failures, calls)
 
     @property
     def widest(self) -> float:
@@ -226,35 +217,21 @@ class Schedule:
 
     def _settled(self, outliers: Matrix) -> Population:
         """Failures that chains have carried from far out to where the probability lies."""
-        system = self.system
+        system, count, size = self.system, len(outliers), whole_chains(self.size / 3)
         positions = system.inputs.space.positions(outliers)[0]
-        population = Population(
-            positions, np.zeros(len(positions)), np.arange(len(positions)), len(positions), 0.0, 0.0
-        )
-        plan, size = None, whole_chains(self.size / 3)
+        level = ends = Population(positions, np.zeros(count), np.arange(count), count, 0.0, 0.0)
         for _ in range(min(10 + self.dimension // 2, int(0.35 * self._left / (size * system.step_price)))):
-            level = adapted_level(system, population, size, plan, self.rng)
-            population, plan = level.population, level.plan
-            ends = slice(-size // CHAIN_LENGTH, None)
-            population = replace(
-                population,
-                positions=population.positions[ends],
-                margins=population.margins[ends],
-                families=population.families[ends],
-            )
-        return population if plan is None else level.population
+            level = adapted_level(system, ends, size, self.rng)
+            ends = level[-size // CHAIN_LENGTH :]
+        return level
 
     def _as_failures(self, population: Population) -> Failures:
         inputs = self.system.inputs
-        points = inputs.space.points(population.positions)
-        count = min(len(points), self._points(0.1, np.inf)) if inputs.costly else len(points)
-        points, margins = points[-count:], population.margins[-count:]
-        logs = inputs.at(points)[1]
-        kept = logs > -np.inf
-        failures = Failures(
-            points, margins, logs, np.zeros(len(logs)), int(kept.sum()), population.families[-count:]
-        )
-        return failures[kept]
+        if inputs.costly:
+            population = population[-self._points(0.1, len(population)) :]
+        logs = inputs.at(points := inputs.space.points(population.positions))[1]
+        kept, equal = logs > -np.inf, np.zeros(len(logs))
+        return Failures(points, population.margins, logs, equal, int(kept.sum()), population.families)[kept]
 
     def _best_mixture(self, seen: Failures) -> tuple[Mixture, float, Failures]:
         """Refit the mixture to samples from it, for as long as that saves more calls than it takes."""
@@ -329,21 +306,10 @@ class Schedule:
         warnings += self.warnings_about_reach(mixture, failures, error)
         if self.design.unfinished:
             warnings.append("search")
-        probability = min(float(np.exp(failures.log_probability)), 1.0)
-        populations = [level.population for level in self.levels if level.population.threshold > 0]
+        populations = [level for level in self.levels if level.threshold > 0]
         overlap = None if system.inputs.costly else self._overlap(populations, mixture, failures)
-        return Estimate(
-            "importance sampling",
-            probability,
-            error,
-            size,
-            populations,
-            failures,
-            self.design,
-            warnings,
-            overlap,
-            mixture,
-        )
+        estimate = Estimate("importance sampling", failures.probability, error, size, populations, failures)
+        return replace(estimate, design=self.design, warnings=warnings, overlap=overlap, proposal=mixture)
 
     def warnings_about_reach(self, proposal: Distribution, sample: Failures, error: float) -> list[str]:
         """The signs, in the search's own failures, that a sample with this relative error has missed some."""

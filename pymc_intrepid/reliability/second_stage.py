@@ -134,10 +134,8 @@ class SecondStage:
         price, stop = pocket_points(self.dimension), self._points(0.5)
         tried = np.zeros(sum(len(sample.failures) for sample in self.pool.samples), bool)
         while tried.size and tried.sum() < _MOST_POCKETS and self._points(1.0) - 2 * price > stop:
-            failures, masses = (
-                self.pool.failures[: tried.size],
-                self.pool.failures.masses[: tried.size] * ~tried,
-            )
+            failures = self.pool.failures[: tried.size]
+            masses = self.pool.failures.masses[: tried.size] * ~tried
             if not (heavy := masses > _HEAVY_SHARE).any() or (self._excess_variance < 1 and not self.cheap):
                 return
             self.system.stage, row = "Pockets", masses.argmax()
@@ -156,7 +154,7 @@ class SecondStage:
         return replace(
             self.first,
             method="pooled importance sampling",
-            probability=min(float(np.exp(failures.log_probability)), 1.0),
+            probability=failures.probability,
             relative_error=error,
             size=pool.size,
             failures=failures,

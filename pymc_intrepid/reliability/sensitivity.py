@@ -53,9 +53,8 @@ def sensitivity_table(density: Density, space: Space, failures: Failures, ends: 
     shift, shift_error = _mean(scores, failures)
     spread, spread_error = _mean(scores**2 - 1, failures)
     change, change_error = _mean((scores - shift) ** 2 - 1, failures)
-    effects = np.maximum(shift**2 - shift_error**2, 0) + np.abs(change) * (
-        np.abs(change) > _NOISE * change_error
-    )
+    clear = np.abs(change) > _NOISE * change_error
+    effects = np.maximum(shift**2 - shift_error**2, 0) + np.abs(change) * clear
     columns = {
         "importance": effects / max(effects.sum(), 1e-300),
         "shift": shift,

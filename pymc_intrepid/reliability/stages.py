@@ -47,7 +47,7 @@ def estimate_in_stages(
 
 def _require_levels_outside_a_neck(schedule: Schedule) -> None:
     """Chains stall in a neck and no proposal reaches one, so the levels' course may be the only sign of it."""
-    inputs, (first, last) = schedule.system.inputs, (schedule.levels[x].population for x in (0, -1))
+    inputs, first, last = schedule.system.inputs, schedule.levels[0], schedule.levels[-1]
     if not inputs.groups.size:
         return
     drift = last.positions.mean(axis=0) - first.positions.mean(axis=0)

@@ -49,7 +49,6 @@ def unseen_error(
     variance = np.square(log_gains(normals / np.linalg.norm(normals, axis=1, keepdims=True), 1)).mean()
     if len(unexplained):
         chosen = rng.permutation(unexplained)[:_MOST_FAILURES]
-        variance += (
-            log_gains(np.array([_worst_direction(x, safe) for x in chosen]), _DRAWS).max() / _WORST_CASE
-        ) ** 2
+        worst = np.array([_worst_direction(x, safe) for x in chosen])
+        variance += (log_gains(worst, _DRAWS).max() / _WORST_CASE) ** 2
     return float(np.sqrt(variance))
