@@ -11,10 +11,9 @@ from scipy.special import softmax
 from pymc_intrepid.base.arrays import Integers, Matrix, Stream, Vector
 from pymc_intrepid.kernels.atlas import Atlas, mixture_draws
 
-# ArviZ fits the heaviest fifth of so few weights, and needs five of them.
-_FEWEST_FOR_TAIL = 25
-# At an index of 1 the weights would have no mean. Near it, most samples understate both mean and error.
-_HEAVY_INDEX, _HEAVY_MASS = 0.8, 0.1
+_SHORTEST_TAIL = 5  # That ArviZ will fit. It takes a fifth of the weights at most.
+# Above this Pareto shape, most samples understate both the mean weight and its error.
+_HEAVY_SHAPE, _HEAVY_MASS = 0.7, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,29 +36,28 @@ class Weights:
     def effective_count(self) -> float:
         return self.effective_share * self.logs.size
 
-    @property
-    def error(self) -> float:
-        """The standard error of `log_mean`, which is the mean's relative error, if the draws are independent."""
-        if not self.effective_share:
-            return np.inf
-        return float(np.sqrt(max(1 / self.effective_share - 1, 0.0) / self.logs.size))
-
     @cached_property
     def normalised(self) -> Vector:
         """The weights as shares of their sum, or zeros if no draw has any weight."""
         return softmax(self.logs) if self.log_mean > -np.inf else np.zeros(self.logs.size)
 
-    @cached_property
+    @property
     def tail_shape(self) -> float:
-        """The Pareto shape k of the positive weights (Vehtari and others, 2024). Above 0.7, `error` is too small.
+        """The Pareto shape k of the positive weights, by ArviZ's PSIS (Vehtari and others, 2024).
 
         It is NaN if they are too few to fit, or if the heaviest are tied, so that there is no tail.
         """
         logs = np.sort(self.logs[self.logs > -np.inf])
-        if logs.size < _FEWEST_FOR_TAIL or logs[-1] - logs[-5] < 1e-9:
+        tail = int(min(logs.size / 5, 3 * np.sqrt(logs.size)))
+        if tail < _SHORTEST_TAIL or logs[-_SHORTEST_TAIL] - logs[-tail - 1] < 1e-9:
             return np.nan
         with np.errstate(all="ignore"):
             return _pareto_shape(logs - logs[-1])
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether a few weights dominate, by the largest or by the shape of their tail."""
+        return bool(self.normalised.max() > _HEAVY_MASS or self.tail_shape > _HEAVY_SHAPE)
 
     def resampled(self, count: int, rng: np.random.Generator) -> Integers:
         """The indices of `count` draws, each as often as its weight deserves. Some draw must have weight."""
@@ -99,14 +97,6 @@ def effective_share(logs: Vector) -> float:
     return float(np.exp(2 * mean - log_mean_exp(2 * logs))) if mean > -np.inf else 0.0
 
 
-def are_heavy_tailed(logs: Vector) -> bool:
-    """Whether a few log weights dominate, by the largest and by Hill's estimate of the tail's Pareto index."""
-    count = int(min(logs.size / 5, 3 * np.sqrt(logs.size)))
-    tail = np.sort(logs)[-count - 1 :]
-    allowed = _HEAVY_INDEX * (count + np.sqrt(count))  # With one standard error to spare.
-    return bool(softmax(logs).max() > _HEAVY_MASS or (tail[1:] - tail[0]).sum() > allowed)
-
-
 def truncated(logs: Vector) -> Vector:
     """The log weights, with the heaviest √n brought down to the lightest of them."""
     return np.minimum(logs, np.sort(logs)[-int(np.sqrt(logs.size))])
@@ -128,4 +118,4 @@ def _pareto_shape(logs: Vector) -> float:
     # ArviZ 1 keeps PSIS in its array interface, which takes log likelihoods: the log weights' negatives.
     shape = float(array_stats.psislw(-logs)[1])
     # Its fit fails where most of the tail underflows beside the heaviest weight.
-    return np.inf if np.isnan(shape) and logs[-_FEWEST_FOR_TAIL] < np.log(np.finfo(float).tiny) else shape
+    return np.inf if np.isnan(shape) and logs[-5 * _SHORTEST_TAIL] < np.log(np.finfo(float).tiny) else shape

@@ -284,8 +284,8 @@ class _Analysis:
                     ) from None
                 logging.getLogger("pymc").info(f"The analysis goes on without an emulator, because {reason}.")
         reserve = min(_CALLS_FOR_MODES * system.point_price, system.left // 15)
-        cheap, inherited = _is_cheap(self.density, self.margin), bool(self.log.inherited)
-        return estimate_in_stages(system, self.target, reserve, rng, cheap=cheap, inherited=inherited), system
+        cheap = _is_cheap(self.density, self.margin)
+        return estimate_in_stages(system, self.target, reserve, rng, cheap=cheap, log=self.log), system
 
     def _mechanisms(self, system: System, estimate: Estimate, rng: np.random.Generator) -> Mechanisms | None:
         if (failures := estimate.failures) is None or estimate.design is None:

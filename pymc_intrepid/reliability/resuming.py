@@ -6,6 +6,7 @@ log answers for as far as it had come. If it now takes another course, an emulat
 
 import logging
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
@@ -145,6 +146,11 @@ class MarginLog:
                     else f"With no emulator to learn from its {known:,} calls, it starts again. They stay in the log."
                 )
             )
+
+    def awaits(self, positions: Matrix) -> bool:
+        """Whether the log holds a call of the margin at any of these positions, which the run has yet to ask for."""
+        known = copy(self.ledger.known)
+        return any(known.take((MARGIN, position.tobytes())) for position in positions)
 
     def earlier_calls(self) -> list[Call]:
         """The calls of the margin before the present course, with their simulations."""

@@ -115,7 +115,7 @@ class Failures:
         return replace(self, log_weights=truncated(self.log_weights))
 
 
-def _batches(size: int, dimension: int) -> list[int]:
+def batches(size: int, dimension: int) -> list[int]:
     batch = max(_BATCH_NUMBERS // dimension, 256)
     return [min(remaining, batch) for remaining in range(size, 0, -batch)]
 
@@ -125,26 +125,11 @@ def sample_failures(
 ) -> Failures:
     """Draw an importance sample. `log_probability` is a rough figure, which says what draws are not worth a call."""
     parts = []
-    for points in proposal.draws(_batches(size, system.inputs.dimension), rng):
+    for points in proposal.draws(batches(size, system.inputs.dimension), rng):
         log_proposal = proposal.log_density(points)
         logs, margins = system.at(points, log_proposal + log_probability + _LOG_NEGLIGIBLE)
         parts.append(Failures.among(points, margins, logs, logs - log_proposal))
     return Failures.joined(parts)
-
-
-def plain_failures(system: System, size: int, enough: float, rng: np.random.Generator) -> Failures:
-    """Draw from the inputs, and end early once `enough` have failed. Only the failures are weighed, to save time."""
-    inputs, plain, drawn, parts = system.inputs, Plain(system.inputs), 0, []
-    for count in _batches(size, inputs.dimension):
-        margins = system.margins(positions := plain.positions(count, rng))
-        parts.append((positions[margins <= 0], margins[margins <= 0]))
-        drawn, enough = drawn + count, enough - len(parts[-1][1])
-        if enough <= 0:
-            break
-    positions, margins = map(np.concatenate, zip(*parts, strict=True))
-    logs = inputs.at(points := inputs.points_of(positions))[1]
-    failures = Failures.among(points, margins, logs, logs - plain.log_density(points))
-    return replace(failures, size=drawn)[logs > -np.inf]
 
 
 @dataclass(frozen=True)
@@ -153,7 +138,7 @@ class Plain:
 
     inputs: Inputs
 
-    def positions(self, count: int, rng: np.random.Generator) -> Matrix:
+    def _positions(self, count: int, rng: np.random.Generator) -> Matrix:
         if self.inputs.independent:
             return self.inputs.space.positions(rng.standard_normal((count, self.inputs.dimension)))[0]
         return mixture_draws(self.inputs.atlas, count, stream_from(rng))[0]
@@ -163,6 +148,20 @@ class Plain:
             return log_normal(points)
         positions, log_determinants = self.inputs.space.positions(points)
         return mixture_at(self.inputs.atlas, positions)[0] + log_determinants
+
+    def sample(self, system: System, size: int, enough: float, rng: np.random.Generator) -> "Sample":
+        """Draw a sample, and end early once `enough` have failed. Only the failures are weighed, to save time."""
+        drawn, parts = 0, []
+        for count in batches(size, self.inputs.dimension):
+            margins = system.margins(positions := self._positions(count, rng))
+            parts.append((positions[margins <= 0], margins[margins <= 0]))
+            drawn, enough = drawn + count, enough - len(parts[-1][1])
+            if enough <= 0:
+                break
+        positions, margins = map(np.concatenate, zip(*parts, strict=True))
+        logs = self.inputs.at(points := self.inputs.points_of(positions))[1]
+        failures = Failures.among(points, margins, logs, logs - self.log_density(points))
+        return Sample(self, replace(failures, size=drawn)[logs > -np.inf])
 
 
 class Sample(NamedTuple):

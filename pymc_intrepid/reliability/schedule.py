@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri
 
-from pymc_intrepid.approximation.importance import are_heavy_tailed
+from pymc_intrepid.approximation.importance import Weights
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.reliability.design_points import MOST_DESIGN_POINTS, DesignPoints, Widened
 from pymc_intrepid.reliability.estimate import Estimate, Overlap, level_error, upper_bound
@@ -302,7 +302,7 @@ class Schedule:
                 "Raise `max_calls`. If the prior is a hierarchy, write it in non-centred form."
             )
         error = float(np.sqrt(failures.relative_variance / (size - 1) + normaliser_error**2))
-        warnings = ["weights"] if are_heavy_tailed(failures.log_weights) else []
+        warnings = ["weights"] if Weights(failures.log_weights).heavy_tailed else []
         warnings += self.warnings_about_reach(mixture, failures, error)
         if self.design.unfinished:
             warnings.append("search")

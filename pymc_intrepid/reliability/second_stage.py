@@ -6,16 +6,18 @@ The pool has the first stage's mixture, widened inputs, histograms of the failur
 plain draws as the budget allows.
 """
 
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import log_expit, softmax
 
+from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.reliability.design_points import Widened
 from pymc_intrepid.reliability.estimate import Estimate
 from pymc_intrepid.reliability.histograms import few_widened, fit_histograms
 from pymc_intrepid.reliability.pockets import chart_pocket, pocket_points
-from pymc_intrepid.reliability.samples import Plain, Pool, Proposal, Sample, plain_failures, sample_failures
+from pymc_intrepid.reliability.samples import Plain, Pool, Proposal, Sample, batches, sample_failures
 from pymc_intrepid.reliability.schedule import FEWEST_FAMILIES, POPULATION, Schedule
 from pymc_intrepid.reliability.system import System
 
@@ -52,6 +54,12 @@ class SecondStage:
     def _points(self, share: float) -> int:
         """The points that a share of the remaining calls would buy."""
         return int(share * (self.system.left - self.reserve) / self.system.point_price)
+
+    def first_positions(self) -> Matrix:
+        """The positions at which its aimed draws would begin. They are neither called nor used up."""
+        count = batches(_trial_size(self.dimension), self.dimension)[0]
+        points = Widened(self.dimension, self.schedule.widest).points(count, deepcopy(self.rng))
+        return self.system.inputs.space.positions(points)[0]
 
     def run(self) -> Estimate:
         if self.aimed:
@@ -127,7 +135,7 @@ class SecondStage:
         missing = max(_ENOUGH_FAILURES, _SPARE / self.schedule.target**2) - found
         if self.cheap and size > 0 and missing > 0:
             system.stage, system.expected_calls = "Plain draws", system.calls + system.left
-            self.pool += [Sample(Plain(system.inputs), plain_failures(system, size, missing, self.rng))]
+            self.pool += [Plain(system.inputs).sample(system, size, missing, self.rng)]
 
     def _chart_pockets(self) -> None:
         """Give each of the heaviest failures a sample of its own surroundings."""

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pymc_intrepid.base.arrays import Matrix
 from pymc_intrepid.reliability.estimate import Estimate
 from pymc_intrepid.reliability.funnels import require_no_neck
+from pymc_intrepid.reliability.resuming import MarginLog
 from pymc_intrepid.reliability.schedule import NoFailureDrawnError, Schedule
 from pymc_intrepid.reliability.second_stage import SecondStage, fewest_calls
 from pymc_intrepid.reliability.system import System
@@ -21,15 +22,15 @@ _UNREACHED_SHARE = 0.1
 
 
 def estimate_in_stages(
-    system: System, target: float, reserve: int, rng: np.random.Generator, *, cheap: bool, inherited: bool
+    system: System, target: float, reserve: int, rng: np.random.Generator, *, cheap: bool, log: MarginLog
 ) -> Estimate:
     """Estimate the probability, and leave `reserve` calls.
 
-    An `inherited` log holds a first stage that may have spent all the rest, at points that rounding helped to choose.
+    An inherited `log` holds a first stage that may have spent all the rest, at points that rounding helped to choose.
     """
     kept = (system.left - _USUAL_FIRST_STAGE) * 2 // 3
-    kept = kept if cheap or (not inherited and kept - reserve >= fewest_calls(system)) else 0
-    schedule = Schedule(system, target, max(reserve, kept), rng, portable=not inherited)
+    kept = kept if cheap or (not log.inherited and kept - reserve >= fewest_calls(system)) else 0
+    schedule = Schedule(system, target, max(reserve, kept), rng, portable=not log.inherited)
     try:
         first = schedule.run()
     except NoFailureDrawnError:
@@ -38,7 +39,9 @@ def estimate_in_stages(
     _require_levels_outside_a_neck(schedule)
     second = SecondStage(schedule, first, max(reserve, system.left // 30 * cheap), cheap=cheap)
     short = kept > 0 and first.relative_error > target and system.left < kept + reserve
-    estimate = second.run() if cheap or (second.aimed and (short or _in_doubt(schedule, first))) else first
+    # Versions of ArviZ and of this package differ on which tails are heavy, so a stage that was paid for goes on.
+    wanted = second.aimed and (short or _in_doubt(schedule, first) or log.awaits(second.first_positions()))
+    estimate = second.run() if cheap or wanted else first
     # A second stage has covered what heavy weights only hint at, so then it takes a sign of something missed.
     if any(not second.aimed or warning in ("unreached", "levels") for warning in estimate.warnings):
         return replace(estimate, relative_error=_with_what_was_missed(schedule, estimate))

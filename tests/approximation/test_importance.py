@@ -17,7 +17,7 @@ def half_normal(points):
 
 def test_the_mean_weight_is_the_mass_to_within_its_error():
     samples = [importance_sample(half_normal, ATLAS, 500, new_stream(seed)).weights for seed in range(400)]
-    scores = np.array([(weights.log_mean - 3) / weights.error for weights in samples])
+    scores = np.array([(x.log_mean - 3) / np.sqrt(1 / x.effective_count - 1 / 500) for x in samples])
     assert abs(scores.mean()) < 0.2
     assert scores.std() == pytest.approx(1, abs=0.15)
 
@@ -44,7 +44,11 @@ def test_few_or_equal_weights_have_no_tail(logs):
     assert np.isnan(Weights(logs).tail_shape)
 
 
+def test_weights_that_are_too_few_to_fit_are_judged_by_the_largest():
+    assert Weights(np.arange(20.0)).heavy_tailed and not Weights(np.zeros(20)).heavy_tailed
+
+
 def test_draws_without_weight_say_nothing():
     weights = Weights(log_weights(np.array([-np.inf, 0.0, 0.0]), np.array([0.0, -np.inf, np.nan])))
-    assert (weights.log_mean, weights.effective_count, weights.error) == (-np.inf, 0, np.inf)
+    assert (weights.log_mean, weights.effective_count) == (-np.inf, 0)
     assert not weights.normalised.any()

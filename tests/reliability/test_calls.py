@@ -11,6 +11,7 @@ import pytest
 from pytensor.graph.op import Op
 from scipy import stats
 
+from pymc_intrepid.approximation.importance import Weights
 from pymc_intrepid.storage.checkpoint import CheckpointError
 from tests.reliability.systems import assert_right, estimate
 
@@ -149,3 +150,13 @@ def test_an_executor_changes_nothing(boxed, pool):
         spread = estimate(margin, model, max_calls=1500, executor=executor)
     assert (simulator.calls == 0) == isinstance(executor, ProcessPoolExecutor)
     assert same(spread, estimate(margin, model, max_calls=1500))
+
+
+def test_a_paid_second_stage_is_resumed_by_a_version_that_finds_the_tail_light(boxed, tmp_path, monkeypatch):
+    simulator, margin, model = boxed
+    with monkeypatch.context() as patch:
+        patch.setattr(Weights, "tail_shape", 0.8)
+        first = estimate(margin, model, checkpoint=tmp_path)
+    simulator.calls = 0
+    assert same(first, estimate(margin, model, checkpoint=tmp_path)) and simulator.calls <= MOST_PROBES
+    assert "pooled" in repr(first) and "pooled" not in repr(estimate(margin, model))

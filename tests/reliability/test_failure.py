@@ -9,7 +9,7 @@ from scipy import stats
 
 from examples.benchmarks.engineering import ENGINEERING
 from pymc_intrepid import black_box, gallery
-from pymc_intrepid.approximation.importance import Weights, are_heavy_tailed
+from pymc_intrepid.approximation.importance import Weights
 from pymc_intrepid.model.density import Density
 from pymc_intrepid.reliability.inputs import Inputs
 from pymc_intrepid.reliability.normal_space import NormalSpace
@@ -140,7 +140,7 @@ def test_a_heavy_tail_is_seen_though_no_single_weight_stands_out(index, heavy):
     count = 20_000
     logs = np.minimum(index * np.random.default_rng(0).standard_exponential(count), 8.0)
     assert Weights(logs).normalised.max() < 0.05
-    assert are_heavy_tailed(logs) == heavy
+    assert Weights(logs).heavy_tailed == heavy
 
 
 def test_a_constraint_that_acts_only_in_the_tail():
