@@ -17,6 +17,8 @@ _UNEDITED = "If you sorted or filtered the draws, pass them as they were sampled
 
 def independent_draws(trace: Trace, max_calls: int, rng: np.random.Generator) -> tuple[Matrix, Vector, int]:
     """Draws of a short Intrepid chain, their log densities, and its calls. No draws if calls run out."""
+    if not max_calls:
+        return trace.rows[:0], np.zeros(0), 0
     setup, seed = Setup(trace.density, Settings(), symmetries=True), int(rng.integers(2**63))
     point = trace.density.layout.unravel(trace.rows[-1])
     chain, problem = setup.new_chain(point, seed, max_calls), setup.problem(point, seed)

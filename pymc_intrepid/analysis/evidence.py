@@ -8,13 +8,7 @@ from typing import Any
 import numpy as np
 from pymc.model import modelcontext
 
-from pymc_intrepid.analysis import diagnostics
-from pymc_intrepid.analysis.coverage import (
-    FEWEST_SEARCH_CALLS,
-    independent_draws,
-    warnings_about_coverage,
-    warnings_if_unchecked,
-)
+from pymc_intrepid.analysis import coverage, diagnostics
 from pymc_intrepid.analysis.display import Display, Displayed
 from pymc_intrepid.analysis.grouping import group_draws
 from pymc_intrepid.analysis.normalising import log_prior_mass, require_proper_priors
@@ -96,7 +90,7 @@ def log_evidence(
             )
         prior_mass, target, evaluator = log_prior_mass(trace), trace.target, trace.evaluator
         budget = evaluator.calls + evaluator.left
-        for_search = 0 if budget < 2 * FEWEST_SEARCH_CALLS else budget // 2
+        for_search = 0 if budget < 2 * coverage.FEWEST_SEARCH_CALLS else budget // 2
         with evaluator.limited_to(evaluator.left - for_search):
             copies = _copies_to_count(trace)
             trace = _aligned(trace, copies)
@@ -122,15 +116,13 @@ def log_evidence(
             "This trace holds only a selected mode or modes, so the value is their part of the evidence. For the "
             "model's evidence, pass the whole trace."
         )
-    others, their_logps, spent = (
-        independent_draws(trace, for_search, rng) if for_search else (trace.rows[:0], np.zeros(0), 0)
-    )
+    others, their_logps, spent = coverage.independent_draws(trace, for_search, rng)
     aligned = copies.aligned(others)
     at_others = their_logps + copies.density_changes(others, aligned) - reference.log_density(aligned)
     if at_others.size:
-        warnings += warnings_about_coverage(at_others, at_states)
+        warnings += coverage.warnings_about_coverage(at_others, at_states)
     else:
-        warnings += warnings_if_unchecked(trace, labels, copies.count)
+        warnings += coverage.warnings_if_unchecked(trace, labels, copies.count)
     diagnostics.announce(warnings)
     value = result.log_mass + math.log(copies.count) - prior_mass
     return Evidence(value, result.error, tuple(warnings), evaluator.calls + spent, _data_digest(trace))

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
@@ -65,6 +66,20 @@ class Population:
         count = self.family_count
         parts = np.bincount(self.families, minlength=count) / len(self)
         return float(np.sqrt(parts.var(ddof=1) * count))
+
+    @property
+    def cautious_error(self) -> float:
+        """The larger of two figures, since the first is noisy and the second allows only for usual correlation."""
+        return max(self.relative_error, float(np.sqrt(CORRELATION * self.squared_error)))
+
+    def upper_bound(self, confidence: float) -> float:
+        """Where nothing in this level failed, the bound is its probability's upper limit times the fraction's."""
+        if self.threshold == np.inf:
+            return float(1 - (1 - confidence) ** (1 / len(self)))
+        risk = (1 - confidence) / 2
+        # Only draws of different families count as independent.
+        fraction = 1 - risk ** (1 / len(np.unique(self.families)))
+        return float(min(self.probability * np.exp(-ndtri(risk) * self.cautious_error), 1.0) * fraction)
 
 
 def whole_chains(size: float) -> int:

@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri
 from pymc_intrepid.approximation.importance import Weights
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.reliability.design_points import MOST_DESIGN_POINTS, DesignPoints, Widened
-from pymc_intrepid.reliability.estimate import Estimate, Overlap, level_error, upper_bound
+from pymc_intrepid.reliability.estimate import CONFIDENCE, Estimate, Overlap
 from pymc_intrepid.reliability.levels import (
     CHAIN_LENGTH,
     CORRELATION,
@@ -136,7 +136,7 @@ class Schedule:
         if design.singletons(outliers) >= _MANY_SINGLETONS or design.relevant.sum() >= _MANY_REGIONS:
             self._seek_further_regions()
 
-        level_variance = self.size * level_error(reached) ** 2 if len(reached) else np.inf
+        level_variance = self.size * reached.cautious_error**2 if len(reached) else np.inf
         if common:
             return self._by_levels(level_variance / 2)
         system.stage = "Trial samples"
@@ -168,11 +168,9 @@ class Schedule:
         self.design.scout_from(self.system, failures, calls)
 
     @property
-    def widest(self) -> float:
-        return max(2.0, -ndtri(min(np.exp(self.design.log_probability), 0.5)) / 1.2)
-
-    def _widened(self, count: int, widest: float | None = None) -> Matrix:
-        return Widened(self.dimension, widest or self.widest).points(count, self.rng)
+    def widened(self) -> Widened:
+        """The inputs, spread far enough to meet failures as rare as these seem to be."""
+        return Widened(self.dimension, max(2.0, -ndtri(min(np.exp(self.design.log_probability), 0.5)) / 1.2))
 
     def _failing(self, points: Matrix) -> Matrix:
         return points[self.system.test(points) <= 0]
@@ -186,7 +184,8 @@ class Schedule:
             design.unfinished = spent and not idle
             if spent or len(design.points) == MOST_DESIGN_POINTS:
                 return
-            known, points = int(design.relevant.sum()), self._widened(_SIFTED_FROM * POPULATION)
+            known = int(design.relevant.sum())
+            points = self.widened.points(_SIFTED_FROM * POPULATION, self.rng)
             points = points[design.shortfall(points) > 0][: self._points(0.1, 2 * POPULATION)]
             self._scout(self._failing(points))
             idle = 0 if design.relevant.sum() > known else idle + 1
@@ -198,17 +197,17 @@ class Schedule:
             self.system.estimate = f"about {reached.probability:.2g}"
             count = max(self._points(0.1, POPULATION), self._points(0.3, _FEWEST_WIDENED))
             self.design.unfinished = count < _FEWEST_WIDENED
-            points = self._widened(count)
+            points = self.widened.points(count, self.rng)
             logs, margins = self.system.at(points)
             self.system.note(points, margins)
-            log_weights = logs - Widened(self.dimension, self.widest).log_density(points)
+            log_weights = logs - self.widened.log_density(points)
             self.known_failures.append(Failures.among(points, margins, logs, log_weights))
             return points[margins <= 0]
         found, tried, most = np.empty((0, self.dimension)), 0, self._points(0.35, 30 * POPULATION)
         while len(found) < 30 and tried < most:
             count = min(most - tried, POPULATION)
-            found = np.vstack([found, self._failing(self._widened(count, _UNKNOWN_WIDENING))])
-            tried += count
+            points = Widened(self.dimension, _UNKNOWN_WIDENING).points(count, self.rng)
+            found, tried = np.vstack([found, self._failing(points)]), tried + count
         if len(found):
             # As for a half-space. It errs on the low side, which wastes calls but loses nothing.
             index = -ndtri(min(len(found) / tried, 0.5)) * _UNKNOWN_WIDENING**0.75
@@ -321,7 +320,7 @@ class Schedule:
         warnings = ["unreached"] if unreached else []
         if len(self.reached):
             gap = np.log(self.reached.probability) - sample.log_probability
-            if gap > 5 * np.hypot(level_error(self.reached), error):
+            if gap > 5 * np.hypot(self.reached.cautious_error, error):
                 warnings.append("levels")
         return warnings
 
@@ -345,7 +344,7 @@ class Schedule:
         last, method = populations[-1], "levels" if len(populations) > 1 else "plain draws"
         failed = last.within(0.0)
         if not len(failed):
-            return Estimate(method, upper_bound(last), np.nan, size, populations)
+            return Estimate(method, last.upper_bound(CONFIDENCE), np.nan, size, populations)
         points, equal = system.inputs.space.points(failed.positions), np.zeros(len(failed))
         failures = Failures(points, failed.margins, equal, equal, len(last), failed.families)
         warnings = ["families"] if len(np.unique(failed.families)) < FEWEST_FAMILIES else []

@@ -13,7 +13,6 @@ import numpy as np
 from scipy.special import log_expit, softmax
 
 from pymc_intrepid.base.arrays import Matrix
-from pymc_intrepid.reliability.design_points import Widened
 from pymc_intrepid.reliability.estimate import Estimate
 from pymc_intrepid.reliability.histograms import few_widened, fit_histograms
 from pymc_intrepid.reliability.pockets import chart_pocket, pocket_points
@@ -58,7 +57,7 @@ class SecondStage:
     def first_positions(self) -> Matrix:
         """The positions at which its aimed draws would begin. They are neither called nor used up."""
         count = batches(_trial_size(self.dimension), self.dimension)[0]
-        points = Widened(self.dimension, self.schedule.widest).points(count, deepcopy(self.rng))
+        points = self.schedule.widened.points(count, deepcopy(self.rng))
         return self.system.inputs.space.positions(points)[0]
 
     def run(self) -> Estimate:
@@ -88,7 +87,7 @@ class SecondStage:
         """The proposals, with histograms that are refitted for as long as that helps, and a sample from each."""
         self.system.stage, schedule = "Trial samples", self.schedule
         size, seen, stop = _trial_size(self.dimension), schedule.seen, self._points(0.5)
-        proposals: list[Proposal] = [Widened(self.dimension, schedule.widest), few_widened(self.dimension)]
+        proposals: list[Proposal] = [schedule.widened, few_widened(self.dimension)]
         proposals += [schedule.mixture] if schedule.mixture else []
         learnt = fixed = Pool([self._draw(proposal, size) for proposal in proposals])
         histograms, best = fit_histograms(seen.points, seen.masses, len(np.unique(seen.families))), 0.0
