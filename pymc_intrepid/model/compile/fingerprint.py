@@ -31,6 +31,8 @@ from pymc_intrepid.model.graph.backends import numba_is_default
 from pymc_intrepid.model.graph.black_box import has_own_numba_form, is_known
 
 _FLAGS = ("floatX", "cast_policy", "numba__fastmath", "optimizer_excluding", "optimizer_including")
+# Rewrites note under these names what they have read from a constant's data, so compiling would change its digest.
+_NOTES = ("is_", "unique_indices")
 _PLAIN = (bool, int, float, str, type(None), type(Ellipsis), np.generic, np.dtype)
 
 
@@ -113,6 +115,8 @@ def _described_graph(outputs: Sequence[Any], inputs: Mapping[Any, Any]) -> str:
                 raise _UnknownError
             # Some rewrites trust hints such as `lower_triangular`.
             hints = sorted(item for item in vars(variable.tag).items() if isinstance(item[1], bool))
+            if isinstance(variable, Constant):
+                hints = [hint for hint in hints if not hint[0].startswith(_NOTES)]
             digest.update(repr((origin, _described(variable.type), hints)).encode())
             numbers[variable] = len(numbers)
         return numbers[variable]

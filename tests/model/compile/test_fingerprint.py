@@ -46,6 +46,14 @@ def test_fingerprints_repeat_and_tell_graphs_apart():
     assert len(set(fingerprints) - {None}) == len(VARIANTS)
 
 
+def test_a_hint_on_a_constant_counts_but_not_what_a_rewrite_has_noted_of_its_data():
+    def tagged(**tags):
+        vars((constant := pt.constant(np.eye(2))).tag).update(tags)
+        return fingerprint_of(lambda x, y: x @ constant)
+
+    assert tagged() == tagged(is_non_negative=True, unique_indices=False) != tagged(lower_triangular=True)
+
+
 def test_an_op_of_the_users_has_no_fingerprint():
     class Total(pt.math.Sum):
         pass
