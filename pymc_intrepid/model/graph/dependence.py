@@ -89,6 +89,12 @@ def _on_one_table(patterns: Sequence[Pattern]) -> tuple[list[Integers], Any]:
     return ids, sparse.vstack([pattern.sets for pattern in patterns], "csr")
 
 
+def changing_in_place(shared: Any) -> Any:
+    """Marks a shared variable whose array is overwritten, so that no graph that is derived builds its value in."""
+    shared.tag.changes_in_place = True
+    return shared
+
+
 class Tracer:
     """Finds how any variable depends on `inputs`. `point` has values for those, and for the other roots that vary."""
 
@@ -120,7 +126,11 @@ class Tracer:
         return self.patterns.get(variable) or self.fitted(self.nothing, variable)
 
     def run(self, outputs: Sequence[Any]) -> list[Pattern]:
-        for node in list(toposort(outputs, blockers=self.traced)):
+        nodes = list(toposort(outputs, blockers=self.traced))
+        for variable in (*outputs, *(x for node in nodes for x in node.inputs)):
+            if hasattr(variable.tag, "changes_in_place"):
+                self.patterns[variable] = self.of(variable)
+        for node in nodes:
             moved = [self.patterns[x] for x in node.inputs if x in self.patterns]
             elastic = not self.elastic.isdisjoint(node.inputs)
             self.traced.update(node.outputs)
