@@ -1,7 +1,7 @@
 """One climb of the real density, by Gauss-Newton steps within a trust region.
 
 A step costs a call for each coordinate that reaches a black box, and one more. The others, such as a noise level,
-move for nothing.
+move for nothing, and so do the integers, which reach no black box.
 """
 
 from collections.abc import Callable, Generator, Sequence
@@ -71,7 +71,10 @@ class Climb:
 
     def __init__(self, real: Problem, linearised: Linearisation, start: Vector) -> None:
         self._real, self._linearised = real, linearised
-        self.position, self.logp, self.arrived = start, -np.inf, False
+        self.position, self.logp, self.arrived = start.copy(), -np.inf, False
+        self.position[real.integers] = np.floor(
+            start[real.integers] + 0.5
+        )  # No difference then spans a step.
         self.met_a_jump = False
         self.outlooks: list[float] = []  # The height that each step promised.
         self._runs: Sequence[Any] = ()
@@ -102,9 +105,20 @@ class Climb:
             return -gain, -_slopes(self._expected, step[None])[0]
 
         options = {"maxcor": 30, "maxfun": 60 + 5 * radii.size, "ftol": 1e-6}
-        bounds = np.column_stack([-radii, radii])
-        found = minimize(loss, 0 * radii, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        start, bounds = self._best_integers(), np.column_stack([-radii, radii])
+        bounds[self._real.integers] = start[self._real.integers, None]
+        found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return found.x, -loss(found.x)[0]
+
+    def _best_integers(self) -> Vector:
+        """The step that takes each integer in turn to its best value nearby, with the other coordinates held."""
+        unit, step = self._real.unit, np.zeros(self.position.size)
+        for index in self._real.integers:
+            lengths = 2.0 ** np.arange(1 + np.log2(max(unit[index], 1.0)))
+            trials = np.tile(step, (1 + 2 * lengths.size, 1))
+            trials[1:, index] = np.append(lengths, -lengths) / unit[index]
+            step = trials[self._expected(trials).argmax()]
+        return step
 
     def _linearise(self) -> Generator[Matrix, Answers, None]:
         level, steps = tangent(self._runs, []), _REAL_STEP * np.eye(self.position.size)
@@ -172,6 +186,8 @@ class Climb:
         size = self.position.size
         steps = 10 * _FREE_STEP * np.eye(size)
         hessian = (_slopes(self._expected, steps) - _slopes(self._expected, -steps)) / (20 * _FREE_STEP)
+        integers = self._real.integers
+        hessian[integers, integers] = -12 * self._real.unit[integers] ** 2  # That of one value's interval.
         precisions, directions = np.linalg.eigh(-(hessian + hessian.T) / 2)
         axes = (directions / np.sqrt(np.maximum(np.abs(precisions), 0.25))).T * self._real.unit
         centre = self._at(self._best_step(np.full(size, _FIRST_RADIUS))[0])

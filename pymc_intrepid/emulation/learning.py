@@ -5,8 +5,9 @@ is climbed from each of its peaks, and from elsewhere too unless it predicts dis
 """
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import compress, cycle, islice
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from pymc_intrepid.sampler.failures import UnboundedDensityError
 from pymc_intrepid.sampler.kernel import Context, State
 from pymc_intrepid.sampler.moves.corrected import Corrected
 from pymc_intrepid.sampler.plan import stream_from
-from pymc_intrepid.sampler.search.modes import ModeMixture
+from pymc_intrepid.sampler.search.modes import Mode, ModeMixture
 from pymc_intrepid.sampler.search.starts import NoFeasibleStartError, parent_points
 
 _log = logging.getLogger("pymc_intrepid")
@@ -57,19 +58,29 @@ def fewest_calls(dimension: int) -> int:
     return max(150, 30 * (dimension + 2))
 
 
-def _peaks_of(chain: Chain) -> Matrix:
-    """Those of the modes that matter to a tuned chain."""
+def _in_each_mode(chain: Chain, place: Callable[[Mode], Vector]) -> Matrix:
+    """A position in each mode of a tuned chain, the heaviest first, with any unsearched coordinates its own."""
     assert chain.warmup is not None
-    modes = chain.warmup.whole.search.modes
-    masses = ModeMixture(modes).likely_masses
-    heavy = compress(modes, masses > np.exp(-MINOR) * masses.max())
-    return np.vstack([mode.peak.positions for mode in heavy])
+    modes, searched = chain.warmup.modes
+    positions = np.tile(chain.position, (len(modes), 1))
+    positions[:, searched] = list(map(place, modes))
+    return positions
+
+
+def _peaks_of(chain: Chain) -> Matrix:
+    """The peaks of the modes that matter to a tuned chain."""
+    assert chain.warmup is not None
+    peaks, modes = _in_each_mode(chain, lambda mode: mode.peak.positions[0]), chain.warmup.modes[0]
+    masses = ModeMixture(modes).likely_masses if modes else np.zeros(0)
+    return peaks[masses > np.exp(-MINOR) * masses.max(initial=0)]
 
 
 def _is_charted(chain: Chain, position: Vector, problem: Problem) -> bool:
     assert chain.warmup is not None
-    excess = ModeMixture(chain.warmup.whole.search.modes).excess(position[None], problem(position[None]))[0]
-    return bool(excess[0] < STRAY_MARGIN)
+    modes = chain.warmup.whole.search.modes
+    return bool(
+        modes and ModeMixture(modes).excess(position[None], problem(position[None]))[0] < STRAY_MARGIN
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -269,8 +280,7 @@ class Learner:
 
     def _draws(self, chain: Chain, problem: Problem, count: int) -> Matrix:
         """From the emulated posterior. Light modes get more than their share, since the emulator may underrate them."""
-        assert chain.warmup is not None
-        light = [mode.states[-1] for mode in chain.warmup.whole.search.modes[1:]][: count // 4]
+        light = _in_each_mode(chain, lambda mode: mode.states[-1])[1 : 1 + count // 4]
         return np.vstack([self._walked(chain, problem, count - len(light), 2), *light])
 
     def _unexplored(self, taken: Matrix, count: int) -> Matrix:

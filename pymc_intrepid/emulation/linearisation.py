@@ -5,7 +5,8 @@ Its peak is a Gauss-Newton step, whatever likelihood the model puts about the ou
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.emulation.training import Key, by_key, flat
 from pymc_intrepid.model.density import Density
-from pymc_intrepid.model.graph.black_box import BlackBox, BoxNames, new_handle
+from pymc_intrepid.model.graph.black_box import BoxNames
 from pymc_intrepid.model.setup import BoundEvaluator
 
 
@@ -56,25 +57,22 @@ class Linearisation:
 
     def __init__(self, density: Density) -> None:
         self._evaluator, names = BoundEvaluator.of(density.bind()), BoxNames([density.terms[1]])
-        self._stand_ins = [self._stand_in(box, names(box.op)) for box in self._evaluator.binding.boxes]
+        for box in self._evaluator.binding.boxes:
+            box.intercept(partial(self._run, names(box.op), box.dtypes))
         self._planes: Tangent = {}
         self._turns = Counter[str]()
         self._runs_of = Counter[str]()
         self._inputs: list[Vector] = []
 
-    def _stand_in(self, box: BlackBox, name: str) -> Callable[..., tuple[Any, ...]]:
-        def run(*given: Any) -> tuple[Any, ...]:
-            plane, inputs = self._planes[name, self._turns[name] % self._runs_of[name]], flat(given)
-            self._turns[name] += 1
-            self._inputs.append(inputs)
-            outputs, results = plane.outputs + (inputs - plane.inputs)[plane.varying] @ plane.slopes, []
-            for shape, dtype in zip(plane.shapes, box.dtypes, strict=True):
-                results.append(np.array(outputs[: (size := math.prod(shape))], dtype).reshape(shape))
-                outputs = outputs[size:]
-            return tuple(results)
-
-        box.handle[...] = new_handle(run)
-        return run
+    def _run(self, name: str, dtypes: Sequence[Any], box: Any, *given: Any) -> tuple[Any, ...]:
+        plane, inputs = self._planes[name, self._turns[name] % self._runs_of[name]], flat(given)
+        self._turns[name] += 1
+        self._inputs.append(inputs)
+        outputs, results = plane.outputs + (inputs - plane.inputs)[plane.varying] @ plane.slopes, []
+        for shape, dtype in zip(plane.shapes, dtypes, strict=True):
+            results.append(np.array(outputs[: (size := math.prod(shape))], dtype).reshape(shape))
+            outputs = outputs[size:]
+        return tuple(results)
 
     def __call__(self, planes: Tangent, points: Matrix) -> Vector:
         """The log density of each row."""

@@ -69,6 +69,7 @@ class Peaks:
     def _near(self, summit: Summit, position: Vector) -> bool:
         """Whether the position is within about a standard deviation of the summit, along each of its axes."""
         offset = wrapped(position - summit.position, self._real.target.periods)
+        offset[self._real.integers] = 0.0  # Their values within a mode are the emulated chain's to find.
         return bool(np.square(np.linalg.solve(summit.axes.T, offset)).sum() < 1 + position.size)
 
     def unconfirmed(self, supposed: Matrix) -> Iterator[Vector]:

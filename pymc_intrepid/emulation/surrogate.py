@@ -8,7 +8,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.emulation.regression import Emulator, NotEmulableError
@@ -21,6 +21,8 @@ from pymc_intrepid.model.graph.black_box import (
     has_black_box,
     is_callable_by_handle,
 )
+from pymc_intrepid.model.graph.dependence import changing_in_place
+from pymc_intrepid.model.graph.discrete import is_discrete
 from pymc_intrepid.model.graph.interpreter import evaluate_rows, plain_tensors, stabilised
 
 # The name of the stand-in for a whole function that has no black box in it.
@@ -29,8 +31,10 @@ _ARRAYS = [field.name for field in fields(Emulator)][3:]
 
 
 def require_emulable(density: Density) -> None:
-    if density.layout.discrete.any():
-        raise NotEmulableError("the model has discrete variables")
+    boxes = [node for node in toposort(exposed(density.terms)) if is_callable_by_handle(node)]
+    inputs = ancestors([x for node in boxes for x in node.inputs]) if density.black_box else density.chosen
+    if any(is_discrete(value) for value in set(inputs).intersection(density.chosen)):
+        raise NotEmulableError("a discrete variable is among the simulator's inputs")
     if has_black_box(density.model.free_RVs):
         raise NotEmulableError("a prior depends on the simulator")
     if has_black_box(with_handles([density.terms[1]])[0]) or guards_a_black_box(density.terms):
@@ -54,7 +58,7 @@ def _stored(emulator: Emulator, name: str) -> Matrix:
 
 
 def _shared(array: Matrix) -> Any:
-    return pytensor.shared(np.array(array, order="C"), shape=array.shape)
+    return changing_in_place(pytensor.shared(np.array(array, order="C"), shape=array.shape))
 
 
 class Surrogate:
@@ -67,7 +71,9 @@ class Surrogate:
             tuple[str, Any, Any]
         ] = []  # Each one's name, and graphs of its inputs and warped outputs.
         self._graph = self._emulated(real.terms[1])
-        self.density = Density(real.model, likelihood=self._graph, initial_point=real.initial_point)
+        self.density = Density(
+            real.model, real.chosen, likelihood=self._graph, initial_point=real.initial_point
+        )
         self._given: tuple[list[Any], Any] | None = None
 
     def _run(self, name: str, inputs: Sequence[Any]) -> list[Any]:
@@ -113,7 +119,7 @@ class Surrogate:
             replacements = {run[2]: x for run, x in zip(self.runs, stand_ins, strict=True)}
             graph = clone_replace(self._graph, replacements)
             self._given = stand_ins, stabilised([graph], self._real.model.check_bounds)
-        named = self._real.layout.unravel_rows(positions)
+        named = self._real.layout.unravel(positions)
         rows = {value: named[value.name] for value in self._real.vars}
         inputs = evaluate_rows([flat for _, flat, _ in self.runs], rows)
         given = [outputs(name, x) for (name, _, _), x in zip(self.runs, inputs, strict=True)]

@@ -47,14 +47,16 @@ def _learner(session: Session) -> Learner:
 
 
 def _learnt(session: Session, learner: Learner, say: Callable[[str], None]) -> Learnt | None:
-    """None if the emulator was given up before any climb, so that the usual warm-up must begin afresh."""
+    """None if the emulator was given up and no climb gives a chart, so that the usual warm-up must begin afresh."""
     fewest = budget.fewest_to_search(len(session.traces), learner.real.dimension) // 2
     with learner.real.explaining_errors():  # type: ignore[attr-defined]
         try:
             return learner.learn(session.traces[0].chain.position, fewest=fewest)
         except NotEmulableError as reason:
             say(f"Sampling goes on without an emulator, because {reason}.")
-        if not learner.peaks.summits:
+        if (
+            not learner.peaks.summits or learner.real.integers.size
+        ):  # A climb's chart holds one value of each.
             return None
         setup, real = session.job.setup, learner.real
         effort = setup.effort(learner.budget - real.calls)

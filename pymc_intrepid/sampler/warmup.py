@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_intrepid.base.arrays import Vector
+from pymc_intrepid.base.arrays import Integers, Vector
 from pymc_intrepid.core.problem import Expansion, Problem
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.sampler.adapter import Tuning
@@ -14,6 +14,7 @@ from pymc_intrepid.sampler.moves.charting import ChartAdapter
 from pymc_intrepid.sampler.moves.integers.ties import tied_integers
 from pymc_intrepid.sampler.moves.shared import SharedAdapter
 from pymc_intrepid.sampler.parts import WHOLE, find_parts, interwoven
+from pymc_intrepid.sampler.search.modes import Mode
 from pymc_intrepid.sampler.structure import Structure, shown_by, with_blocks
 from pymc_intrepid.sampler.trials import Trials
 
@@ -75,6 +76,23 @@ class Warmup:
         )
 
     @property
+    def modes(self) -> tuple[list[Mode], Integers]:
+        """The modes that its widest search found, and the coordinates that they are of."""
+        if self.whole.rounds:
+            return self.whole.search.modes, np.arange(self.start.size)
+        if self._shared and self._shared.charts:
+            return self._shared.charts.search.modes, self._shared.free
+        return [], np.arange(0)
+
+    @property
+    def _shared(self) -> SharedAdapter | None:
+        return (
+            next((x for x in self.trials.adapters if isinstance(x, SharedAdapter)), None)
+            if self.trials
+            else None
+        )
+
+    @property
     def _has_blocks(self) -> bool:
         return bool(self.structure and len(self.structure.blocks))
 
@@ -84,15 +102,15 @@ class Warmup:
 
     def _new_structure(self, problem: Problem, rng: np.random.Generator) -> Structure | None:
         if self.trials is None:
-            return shown_by(self.whole, problem, rng) if self.whole.rounds else Structure(self.start)
+            hints = list(self.whole.hints[1:, None])
+            return shown_by(self.whole, problem, rng) if self.whole.rounds else Structure(self.start, hints)
         # The shared coordinates have their first search in the second round, and may then show blocks.
-        tuning = self.trials.tuning
-        for shared in self.trials.adapters if tuning.rounds == 2 and not self._has_blocks else ():
-            if isinstance(shared, SharedAdapter) and shared.charts:
-                return with_blocks(
-                    Structure(tuning.states[0], tuning.known), shared.charts, problem, rng, shared.free
-                )
-        return None
+        tuning, shared = self.trials.tuning, self._shared
+        if tuning.rounds != 2 or self._has_blocks or not (shared and shared.charts):
+            return None
+        return with_blocks(
+            Structure(tuning.states[0], tuning.known), shared.charts, problem, rng, shared.free
+        )
 
     def _trials(self, problem: Problem, structure: Structure) -> Trials:
         whole, start = self.whole, structure.position[None].copy()

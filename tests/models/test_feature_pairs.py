@@ -22,8 +22,8 @@ FEATURES = [
     f.other_steps,
     f.emulator,
 ]
-# `sample` drives one step, and does not emulate a model with discrete variables.
-APART = [(feature, f.emulator) for feature in (f.integers, f.labels, f.other_steps)]
+# `sample` drives one step. Beside a black box no label is summed out, and labels are integers like any others.
+APART = [(f.other_steps, f.emulator), (f.labels, f.emulator)]
 PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair not in APART]
 
 

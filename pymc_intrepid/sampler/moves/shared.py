@@ -45,7 +45,7 @@ class SharedAdapter(Adapter):
             int(rng.integers(2**63)),
             tuning.beta,
             replace(tuning.effort, tuning_calls=calls, search_calls=calls // 2),
-            tuning.states[:1, free],
+            np.vstack([tuning.states[:1], *(states[-1] for states in tuning.known)])[:, free],
             Search.empty(part),
             problem.options.part_transitions,
             changing=True,
