@@ -12,6 +12,7 @@ from pymc_intrepid.sampler.search.marginals import find_marginals
 from pymc_intrepid.sampler.search.modes import ModeMixture, gaussian_atlas
 from pymc_intrepid.sampler.search.population import screened_prior, varied_peaks
 from pymc_intrepid.sampler.search.scouts import climb, independent_points, reflections
+from pymc_intrepid.sampler.search.search import Search
 from pymc_intrepid.sampler.search.starts import off_walls
 from pymc_intrepid.sampler.search.walkers import Assignment, walk_and_refit
 from tests.problems import draws_of, gaussians, grid, new_chain, tuned
@@ -193,3 +194,12 @@ def test_only_coordinates_that_split_get_marginals():
     marginals = find_marginals(ends, np.full((50, 3), 0.1))
     assert marginals.coordinates.tolist() == [1] and marginals.weights.sum() == pytest.approx(1)
     np.testing.assert_allclose(np.sort(marginals.centres), [-1, 2], atol=0.01)
+
+
+def test_climbs_leave_calls_to_look_at_what_they_found():
+    problem, rng = gaussians([[-2] * 6, [2] * 6]), np.random.default_rng(0)
+    effort, search = choose_effort(Options(), 6, 1.0, scouts=200), Search.empty(problem)
+    effort = replace(effort, tuning_calls=4000)
+    with problem.limited_to(effort.tuning_calls):
+        search.scout(problem, np.zeros((0, 6)), effort, rng)
+    assert len(search.modes) == 2 and not search.unseen

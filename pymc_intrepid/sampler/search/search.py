@@ -132,7 +132,9 @@ class Search:
             )
             starts += promising
         self.rounds, self.sent = self.rounds + 1, self.sent + len(starts)
-        findings = climb(problem, starts, effort, rng)
+        # Findings are of no use unless calls are left to look at them.
+        with problem.limited_to(max(problem.left - effort.tuning_calls // 4, problem.left // 2)):
+            findings = climb(problem, starts, effort, rng)
         looking = -problem.calls
         findings = self._look_for_symmetries(problem, findings, effort)
         looking += problem.calls
