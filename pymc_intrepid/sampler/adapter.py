@@ -36,8 +36,6 @@ class Adapter:
     name: str  # Of its part of the mix.
     # The base parts hold each coordinate once between them. Each waits for the others, so they take equal turns.
     base: ClassVar[bool] = False
-    # Whether it reaches only some of the modes. Its long steps then flatter it, so it gets no more turns than the base.
-    partial = False
     extra_calls = 0  # What its search needs beyond the usual effort.
 
     def search(self, problem: Problem, tuning: Tuning, rng: np.random.Generator) -> None:
@@ -60,7 +58,6 @@ class Fixed(Adapter):
 
     name: str
     fixed: Kernel
-    partial: bool = False
 
     def kernel(self, problem: Problem, tuning: Tuning) -> Kernel:
         return self.fixed

@@ -70,7 +70,7 @@ def _charts_of(whole: ChartAdapter) -> Adapter:
         return Fixed(WHOLE, whole.kernel)
     plan = _heaviest_charts(whole)
     shares = shares_of(independent=1, transport=bool(plan.modes.any()))
-    return Fixed(WHOLE, ChartMoves(replace(plan, shares=shares)), partial=True)
+    return Fixed(WHOLE, ChartMoves(replace(plan, shares=shares)))
 
 
 def _heaviest_charts(whole: ChartAdapter) -> Plan:

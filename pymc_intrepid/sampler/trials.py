@@ -228,19 +228,16 @@ class Trials:
             return effects, max(cost, 1.0)
 
         effects, costs = map(np.array, zip(*map(per_turn, [base, *([name] for name in others)]), strict=True))
-        of_base, of_moving, of_still = self.tuning.effort.options.part_floors
+        options = self.tuning.effort.options
+        of_base, of_moving, of_still = options.part_floors
         floors = np.append(of_base, np.where(effects[1:].any(axis=1), of_moving, of_still))
         turns = np.maximum(cheapest_spending(effects, costs), floors) / costs
-        partial = np.isin(["", *others], [adapter.name for adapter in self.adapters if adapter.partial])
-        turns[partial] = np.minimum(turns[partial], turns[0])
-        old = np.array([self.shares.get(name, 1.0) for name in (base[0], *others)])
+        # Long steps flatter a part that reaches only some of the posterior, so none gets more turns than the base.
+        old = np.array([self.shares.get(name, 1.0) for name in others])
         shares = np.clip(
-            turns / turns.max(),
-            old / self.tuning.effort.options.share_step,
-            old * self.tuning.effort.options.share_step,
+            np.minimum(turns[1:] / turns[0], 1), old / options.share_step, old * options.share_step
         )
-        self.shares |= dict(zip(others, shares[1:].tolist(), strict=True))
-        self.shares |= {adapter.name: float(shares[0]) for adapter in self.adapters if adapter.base}
+        self.shares |= dict(zip(others, shares.tolist(), strict=True))
 
     def _disperse(self, problem: Problem, rng: np.random.Generator) -> None:
         """Start further replicas from the prior, with the leader's settled coordinates, or in their other modes.
@@ -266,21 +263,12 @@ class Trials:
 
     def _pace(self, time: float, price: float) -> int:
         """Transitions for nearly independent draws where that is cheap, and otherwise for a run that can be used."""
-        least, usual, most = (
-            self.tuning.effort.calls(x) / price
-            for x in (
-                self.tuning.effort.options.weighing_time,
-                self.tuning.effort.options.draw_time / 2,
-                self.tuning.effort.options.part_draw_time,
-            )
-        )
+        effort, options = self.tuning.effort, self.tuning.effort.options
+        times = options.weighing_time, options.draw_time / 2, options.part_draw_time
+        least, usual, most = (effort.calls(x) / price for x in times)
         # Records cannot show a time that is shorter than their own spacing.
         fresh = time / 2 if time > 3 * self.transitions else self.transitions
-        wanted = max(
-            least,
-            min(fresh, usual),
-            min(time / self.tuning.effort.options.tolerable_time, max(most, 20 / price)),
-        )
+        wanted = max(least, min(fresh, usual), min(time / options.tolerable_time, max(most, 20 / price)))
         return int(np.clip(round(wanted), 1, 8 * self.transitions))
 
     def _keep_up(self, logps: Matrix) -> np.ndarray:
