@@ -9,7 +9,7 @@ from pymc_intrepid.model.graph.interpreter import evaluate_rows
 def user_values(density: Density, positions: np.ndarray) -> dict[str, np.ndarray]:
     """The sampled variables as the user wrote them, with the leading axes of `positions`."""
     rvs = [density.model.values_to_rvs[value] for value in density.vars]
-    named = density.layout.unravel_rows(positions.reshape(-1, density.layout.size))
+    named = density.layout.unravel(positions.reshape(-1, density.layout.size))
     rows = {value: named[value.name] for value in density.vars}
     results = evaluate_rows(density.model.replace_rvs_by_values(rvs), rows, density.point_by_variable)
     return {

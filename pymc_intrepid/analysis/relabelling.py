@@ -125,7 +125,7 @@ def _changed_values(trace: Trace, aligned: Matrix) -> Values:
     graphs = dict(zip((x.name for x in named), model.replace_rvs_by_values(named), strict=True))
     graphs |= {value.name: value for value in moved}
     graphs = {name: x for name, x in graphs.items() if name in trace.posterior and moved & {*ancestors([x])}}
-    values = density.layout.unravel_rows(aligned)
+    values = density.layout.unravel(aligned)
     if density.summed:
         if missing := [value.name for value in density.summed if value.name not in trace.posterior]:
             raise ValueError(f"The trace has no draws of {missing}. Keep all free variables in it.")

@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from pymc_intrepid.base.arrays import Integers, Stream, Vector
+from pymc_intrepid.base.internals import without_dispatch
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.loop import ACCEPTED, PROPOSED, new_tally
 from pymc_intrepid.sampler.plan import Plan
@@ -68,11 +71,6 @@ class Context:
         """Steps that are each reversible, in the order that the direction calls for."""
         return steps[::-1] if self.direction < 0 else steps
 
-    def rng(self) -> np.random.Generator:
-        """A generator that is seeded from the stream. The stream's counter moves on, so no two are alike."""
-        self.state.stream[-1:] += 1
-        return np.random.default_rng(self.state.stream)
-
 
 class Location(NamedTuple):
     """Where a chain stands, for its diagnostics."""
@@ -80,6 +78,22 @@ class Location(NamedTuple):
     mode: int
     log_ratio: float  # The log density, less that of the charts if `charted` is a position.
     charted: Vector | None = None  # The position, or the copy of it that the charts describe.
+
+
+def called_directly(compiled: Any) -> Callable[..., Any]:
+    """A compiled function for a caller whose arguments keep their types.
+
+    After the first call it skips Numba's dispatch, which takes as long to inspect them as a small draw takes.
+    """
+    function = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal function
+        result = (function or compiled)(*arguments)
+        function = function or without_dispatch(compiled)
+        return result
+
+    return call
 
 
 class Move(ABC):
@@ -98,6 +112,22 @@ class Move(ABC):
     def locate(self) -> Location:
         """Say where the state stands, at no call and with no change to the chain."""
         return Location(0, self.state.logp)
+
+    @cached_property
+    def _generator(self) -> tuple[np.random.Generator, dict[str, Any]]:
+        return np.random.Generator(bits := np.random.Philox(0)), dict(bits.state)
+
+    def rng(self) -> np.random.Generator:
+        """The move's generator, keyed anew from the stream, whose counter moves on so that no two keys are alike.
+
+        Philox takes any key as it is, where seeding a new generator would cost as much as a small model's draw.
+        """
+        rng, settings = self._generator
+        first, second, third, counter = self.state.stream.tolist()
+        self.state.stream[-1] = (counter + 1) % 2**64
+        settings["state"] = {"key": (first, second), "counter": (0, 0, third, counter)}
+        rng.bit_generator.state = settings
+        return rng
 
     def accepts(self, log_ratio: float, rng: np.random.Generator) -> bool:
         """Metropolis's test, which NaN fails."""

@@ -64,9 +64,10 @@ def with_blocks(
         stream = stream_from(rng)
         position, *states = (expansion.forth(x, stream) for x in (found.position[None], *found.known))
         # Centring leaves out any mode in which a scale is zero, and the model's own moves would seldom find it.
-        likely = np.vstack([position, *states, expansion.forth(problem.parent_draws, stream)])
-        if expansion.centred and expansion.problem.log_priors(likely).min() == -np.inf:
-            return None
+        if expansion.centred:
+            likely = np.vstack([position, *states, expansion.forth(problem.parent_draws, stream)])
+            if expansion.problem.log_priors(likely).min() == -np.inf:
+                return None
         start = Structure(position[0], states, centred=expansion.centred)
         return _tried(start, charts.search, expansion.problem, rng, None)
 

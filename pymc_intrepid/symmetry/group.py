@@ -13,6 +13,9 @@ from scipy.cluster.hierarchy import DisjointSet
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.core.symmetry_space import Space
 
+# A sample can show how the copies differ as a rule. However large, it would seldom hold a lone exception.
+_SAMPLED = 256
+
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
@@ -29,9 +32,9 @@ class Symmetry:
     def labels(self) -> int:
         return len(self.blocks)
 
-    @property
+    @cached_property
     def coordinates(self) -> Integers:
-        return np.append(self.blocks, self.links)
+        return np.append(self.blocks, self.links).astype(np.int64)
 
     @property
     def copies(self) -> int:
@@ -96,6 +99,10 @@ class Element:
         part.signs[coordinates] = self.signs[coordinates]
         return part
 
+    def fixes(self, coordinates: Integers) -> bool:
+        unmoved = self.sources[coordinates].tobytes() == coordinates.tobytes()
+        return unmoved and bool(self.signs[coordinates].min() > 0)
+
     def after(self, first: "Element") -> "Element":
         return Element(first.sources[self.sources], self.signs * first.signs[self.sources])
 
@@ -135,9 +142,9 @@ def random_element(size: int, symmetries: Sequence[Symmetry], rng: np.random.Gen
 def other_elements(
     size: int, symmetries: Sequence[Symmetry], most: int, rng: np.random.Generator
 ) -> list[Element]:
-    """All the elements but the identity if there is room, and otherwise a uniform sample of them."""
+    """All the elements but the identity if they are at most `most`, and otherwise a small uniform sample of them."""
     if count_copies(symmetries) > most + 1:
-        elements = [random_element(size, symmetries, rng) for _ in range(most)]
+        elements = [random_element(size, symmetries, rng) for _ in range(min(most, _SAMPLED))]
     else:
         elements = [Element.of(size, changes) for changes in product(*map(_every_change, symmetries))]
     return [element for element in elements if not element.trivial]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cache
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -14,6 +15,7 @@ Point = Mapping[str, Any]
 Values = dict[str, NDArray[Any]]
 
 
+@cache
 def integer_limits(dtype: Any) -> tuple[float, float]:
     """The least and the greatest integer that both this type and a position hold exactly."""
     if np.dtype(dtype) == bool:
@@ -23,7 +25,8 @@ def integer_limits(dtype: Any) -> tuple[float, float]:
 
 def _typed(coordinates: NDArray[np.float64], dtype: np.dtype[Any]) -> NDArray[Any]:
     if dtype.kind != "f":
-        coordinates = np.clip(np.floor(np.nan_to_num(coordinates) + 0.5), *integer_limits(dtype))
+        lowest, highest = integer_limits(dtype)
+        coordinates = np.fmin(np.fmax(np.floor(coordinates + 0.5), lowest), highest)
     return coordinates.astype(dtype)
 
 
@@ -69,5 +72,3 @@ class Layout:
             name: _typed(positions[..., part], dtype).reshape(positions.shape[:-1] + shape)
             for name, part, shape, dtype in self._parts
         }
-
-    unravel_rows = unravel

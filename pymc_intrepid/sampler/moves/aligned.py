@@ -107,6 +107,9 @@ class BoundAligned(Move):
         self.exact = [symmetry for symmetry in kernel.symmetries if symmetry.exact]
         self.broken = [symmetry for symmetry in kernel.symmetries if not symmetry.exact]
         self.overhead, self.modes = _DRAW_TIME / kernel.pace, int(self.plan.modes.max()) + 1
+        # Jumps are between modes, so they are fewer as one mode's weight nears the whole.
+        heaviest = min(np.bincount(self.plan.modes, self.plan.weights).max(), 1.0)
+        self.jumps = max(1, math.ceil(2 * _MOST_JUMPS * math.sqrt(heaviest * (1 - heaviest))))
         self._inner, self._directions = context.given(self.problem), dict[int | None, list[BoundCharts]]()
 
     def point_at(self, position: Vector, logp: float) -> Point:
@@ -130,16 +133,16 @@ class BoundAligned(Move):
         return self._moves(None)[0].locate()
 
     def draw(self, point: Point, transitions: int) -> Point:
-        rng, steps = self.context.rng(), list[Callable[..., Point]]()
+        rng, steps = self.rng(), list[Callable[..., Point]]()
         if self.broken and rng.random() < _DIRECT_SHARE:
             steps.append(self.move_directly)
-        several = bool(self.broken and self.plan.modes.any())
+        several = bool(self.broken and self.modes > 1)
         parts = min(self.parts, transitions)
         for part in range(parts):
             count = (transitions + part) // parts
             steps.append(partial(self.move_within_copy, transitions=count - several * (count // 2)))
             steps += [partial(self.move_within_mode, transitions=max(1, count // 2))] * several
-        for _ in range(min(transitions + 1, _MOST_JUMPS) if several else bool(self.broken)):
+        for _ in range(min(transitions + 1, self.jumps) if self.broken else 0):
             steps.append(partial(self.jump, transport=several and rng.random() < 0.5))
         steps += [
             partial(self.move_by, step=x) for x in steps_between_copies(self.space.size, self.broken, rng)
@@ -172,7 +175,7 @@ class BoundAligned(Move):
         aligned, log_correction = (
             self._transported(old.aligned, rng) if transport else self._redrawn(old.aligned)
         )
-        if not (np.isfinite(aligned).all() and self.is_aligned(aligned)):
+        if not np.isfinite(aligned).all():
             return point
         # A mode's charted copy is its highest, and may be the only one with any mass.
         shuffled = [*self.exact, *(symmetry for symmetry in self.broken if rng.random() < 0.5)]
@@ -180,7 +183,7 @@ class BoundAligned(Move):
         position = element.image(self.space, aligned)
         logp = float(self.problem(position[None])[0])
         log_correction += self.log_chance(old.element) - self.log_chance(element)
-        accepted = self.accepts(logp - point.logp + log_correction, rng)
+        accepted = self.accepts(logp - point.logp + log_correction, rng) and self.is_aligned(aligned)
         self.context.count(TRANSPORT, 1, accepted)
         if not accepted:
             return point
@@ -189,7 +192,7 @@ class BoundAligned(Move):
 
     def log_chance(self, element: Element) -> float:
         """That a jump proposes this element, up to a constant."""
-        return sum(math.log(x.copies + 1) for x in self.broken if element.within(x.coordinates).trivial)
+        return sum(math.log(x.copies + 1) for x in self.broken if element.fixes(x.coordinates))
 
     def _redrawn(self, position: Vector) -> tuple[Vector, float]:
         (candidate,), (there,) = mixture_draws(self.plan.atlas, 1, self.state.stream)

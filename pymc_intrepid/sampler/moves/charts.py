@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from pymc_intrepid.base.arrays import Vector
 from pymc_intrepid.base.charts import Chart, usual_degrees_of_freedom
-from pymc_intrepid.base.internals import without_dispatch
 from pymc_intrepid.kernels.loop import new_record, run
 from pymc_intrepid.kernels.walker import HERE, LOG_MIXTURE, LOGP, new_walker
-from pymc_intrepid.sampler.kernel import Context, Kernel, Location, Move
+from pymc_intrepid.sampler.kernel import Context, Kernel, Location, Move, called_directly
 from pymc_intrepid.sampler.mixing import mixture_time
 from pymc_intrepid.sampler.plan import Plan, both_directions, shares_of
 
@@ -53,16 +52,13 @@ class BoundCharts(Move):
         record = new_record(1, problem.dimension)
         self._outputs, self._last = (record, context.tally, context.adaptation), record.positions[0]
         self._last[:] = math.nan
-        self._run: Any = run
+        self._run = called_directly(run)
         self.overhead, self.modes = mixture_time(plan), max(self._modes) + 1
 
     def advance(self, transitions: int) -> None:
         state, values = self.state, self._values
         values[LOGP], values[LOG_MIXTURE] = state.logp, math.nan
         self._run(*self._settings, transitions, *self._outputs)
-        if self._run is run:
-            # From now on skip Numba's dispatch, which inspects each of some forty arrays.
-            self._run = without_dispatch(run)
         if transitions:
             state.logp, state.frame = float(values[LOGP]), None
 

@@ -1,6 +1,5 @@
 """Kernels that are made of other kernels."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,13 +46,13 @@ class BoundMix(Move):
         self.overhead = sum(self.rates[name] * move.overhead for name, move in self.moves.items())
 
     def advance(self, transitions: int) -> None:
-        turns = min(math.ceil(transitions * self._second_share) or 1, _MOST_TURNS)
+        turns = min(int(transitions * self._second_share) or 1, _MOST_TURNS)
         for name, count in self.context.in_order(self.schedule(transitions, turns)):
             self.moves[name].advance(count)
 
     def schedule(self, transitions: int, turns: int) -> list[tuple[str, int]]:
         """Each part's transitions in each turn. They are rounded at random, and never depend on the position."""
-        offsets = self.context.rng().random(len(self.rates)).tolist()
+        offsets = self.rng().random(len(self.rates)).tolist()
         parts = [
             (x, rate * transitions / turns, u)
             for (x, rate), u in zip(self.rates.items(), offsets, strict=True)

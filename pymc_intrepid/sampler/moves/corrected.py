@@ -74,9 +74,7 @@ class BoundCorrected(Move):
         self.wide = pack([Chart(self.cheap.centre, self.cheap.unit, _WIDE_FREEDOM)])
 
     def advance(self, transitions: int) -> None:
-        proposal = self.propose(
-            self.state.position, 1 + transitions // self.spacing, rng := self.context.rng()
-        )
+        proposal = self.propose(self.state.position, 1 + transitions // self.spacing, rng := self.rng())
         logps = np.full(len(proposal.points), self.state.logp)
         logps[proposal.new] = self.problem(proposal.points[proposal.new])
         last = corrected(proposal, logps := logps[proposal.sources], rng)[-1]

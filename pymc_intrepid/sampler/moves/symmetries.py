@@ -53,7 +53,7 @@ class BoundSymmetries(Move):
         self.overhead = _STEP_TIME * sum(1 + _generators(symmetry) for symmetry in self.symmetries)
 
     def advance(self, transitions: int) -> None:
-        state, rng = self.state, self.context.rng()
+        state, rng = self.state, self.rng()
         for step in self.context.in_order(
             steps_between_copies(self.space.size, self.symmetries * transitions, rng)
         ):

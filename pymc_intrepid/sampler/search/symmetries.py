@@ -90,9 +90,14 @@ def _images(problem: Problem, findings: Findings, elements: Sequence[Element]) -
     assert space is not None
     positions, widths, logps = findings.positions.copy(), findings.widths.copy(), findings.logps.copy()
     moved = [row for row, element in enumerate(elements) if not element.trivial]
-    for row in moved:
-        positions[row] = elements[row].image(space, positions[row])
-        widths[row] = np.abs(space.restricted(space.extended_widths(widths[row])[elements[row].sources]))
+    sources = np.array([elements[row].sources for row in moved], int).reshape(-1, space.size)
+    signs = np.reshape([elements[row].signs for row in moved], sources.shape)
+    positions[moved] = space.restricted(
+        signs * np.take_along_axis(space.extended(positions[moved]), sources, 1)
+    )
+    widths[moved] = abs(
+        space.restricted(np.take_along_axis(space.extended_widths(widths[moved]), sources, 1))
+    )
     logps[moved] = problem(positions[moved])
     log_masses = findings.log_masses + logps - findings.logps
     return replace(findings, positions=positions, widths=widths, logps=logps, log_masses=log_masses)

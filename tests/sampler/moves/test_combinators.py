@@ -109,3 +109,13 @@ def test_a_kernel_of_the_centred_and_labelled_problem_is_exact_for_the_chains_ow
     move, start = bound(Expanded(("z",), given(0, 1, 2, 3, 4)), problem), draw(600, rng)
     assert move.inner.problem.dimension == 5
     assert is_invariant(start, moved(move, start, 10), draw(20 * COUNT, rng)) == (fault is None)
+
+
+def test_a_moves_generator_depends_only_on_the_stream_and_never_repeats():
+    one, other = (bound(given(0), targets.autoregression()[0], 3) for _ in range(2))
+    rows = np.array([one.rng().random(3) for _ in range(3000)])
+    assert (other.rng().random(3) == rows[0]).all()
+    other.state.stream[:] = one.state.stream
+    assert other.rng().integers(2**32, dtype=np.uint32) == one.rng().integers(2**32, dtype=np.uint32)
+    assert stats.kstest(rows.ravel(), "uniform").pvalue > FALSE_ALARM
+    assert stats.pearsonr(rows[1:, 0], rows[:-1, 0]).pvalue > FALSE_ALARM

@@ -84,7 +84,7 @@ class BoundSummed(Move):
         with ensemble.charged():
             self.inner.state.move_to(shared, float(ensemble.problem(shared[None])[0]))
             self.inner.advance(transitions * self.kernel.inner.pace)
-            trial = ensemble.completed(self.inner.state.position, self.context.rng())
+            trial = ensemble.completed(self.inner.state.position, self.rng())
         if (logp := float(self.problem(trial[None])[0])) > -np.inf:  # Or else the calls ran out.
             state.move_to(trial, logp)
 

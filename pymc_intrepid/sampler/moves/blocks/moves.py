@@ -8,7 +8,7 @@ from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.gibbs.blocks import Blocks, Mixtures, move_blocks, new_pool, reflect_blocks
 from pymc_intrepid.kernels.loop import INDEPENDENT, SWEEP
-from pymc_intrepid.sampler.kernel import Context, Kernel, Move
+from pymc_intrepid.sampler.kernel import Context, Kernel, Move, called_directly
 from pymc_intrepid.sampler.moves.blocks.mixtures import mixtures_of
 from pymc_intrepid.sampler.moves.blocks.partition import bound_blocks
 
@@ -42,6 +42,7 @@ class BoundBlocks(Move):
         self.blocks = blocks._replace(backwards=context.direction < 0)
         self.pool, self.pair = (new_pool(self.blocks, x, self.problem.dimension) for x in (kernel.pool, 2))
         self.size = np.count_nonzero(kernel.members >= 0)
+        self._move = called_directly(move_blocks)
         calls = kernel.pool ** (1 + self.blocks.linked)
         self.overhead = kernel.members.size * (0.1 + 0.2 * kernel.pool + 0.01 * calls)
         self.overhead += 1e-3 * calls * self.blocks.terms.size
@@ -52,7 +53,7 @@ class BoundBlocks(Move):
         if reflecting := kernel.mirrors is not None and not self.blocks.backwards:
             self._reflect(trial)
         settings = kernel.scales, transitions, transitions, context.adaptation, self.pool, stream
-        logp, jumped, stepped = move_blocks(self.problem.target, self.blocks, self.mixtures, trial, *settings)
+        logp, jumped, stepped = self._move(self.problem.target, self.blocks, self.mixtures, trial, *settings)
         if kernel.mirrors is not None and not reflecting:
             self._reflect(trial)
             logp = float(self.problem(trial[None])[0])

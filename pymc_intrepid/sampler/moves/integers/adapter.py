@@ -88,7 +88,8 @@ class IntegerAdapter(Adapter):
             move: share * (1.0 if tally[SITE_MOVES.index(move), MOVED] else 0.5)
             for move, share in usual.items()
         }
-        single, balanced = (tally[move, MOVED] / max(tally[move, TRIED], 1) for move in (CHANGE, BALANCE))
+        # For each turn, since a proposal that leaves an integer's range takes time though it is never tried.
+        single, balanced = (tally[move, MOVED] / moves.shares[SITE_MOVES[move]] for move in (CHANGE, BALANCE))
         if balanced >= single and not switches.any():
             shares["balance"] += _TIED_SHARE * (1 - single / max(balanced, 1e-300))
         lowest, highest = problem.ranges[np.searchsorted(problem.integers, moves.coordinates)].T

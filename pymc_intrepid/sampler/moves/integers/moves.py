@@ -9,7 +9,7 @@ from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.gibbs.blocks import move_blocks, new_pool
 from pymc_intrepid.kernels.gibbs.sites import MOVED, SITE_MOVES, STEP, TRIED, Sites, move_sites, new_workspace
 from pymc_intrepid.kernels.loop import INDEPENDENT, SWEEP
-from pymc_intrepid.sampler.kernel import Context, Kernel, Move
+from pymc_intrepid.sampler.kernel import Context, Kernel, Move, called_directly
 from pymc_intrepid.sampler.moves.blocks.mixtures import wide_mixtures
 from pymc_intrepid.sampler.moves.blocks.partition import own_terms
 
@@ -72,6 +72,7 @@ class BoundIntegers(Move):
         super().__init__(context)
         self.kernel, self.sites = kernel, kernel.packed(self.problem)
         self.work, dimension = new_workspace(self.sites), self.problem.dimension
+        self._move = called_directly(move_sites)
         carrying = bool((kernel.partners >= 0).any())
         self.overhead = kernel.moves * (0.1 + 1e-3 * dimension + carrying * (0.3 + 3e-3 * dimension))
 
@@ -85,7 +86,7 @@ class BoundIntegers(Move):
             tally,
             state.stream,
         )
-        state.logp, state.frame = move_sites(self.problem.target, self.sites, *arguments), None
+        state.logp, state.frame = self._move(self.problem.target, self.sites, *arguments), None
         self.context.details[self.kernel.kind] += tally
         self.context.count(INDEPENDENT, tally[:STEP, TRIED].sum(), tally[:STEP, MOVED].sum())
         self.context.count(SWEEP, tally[STEP, TRIED], tally[STEP, MOVED])
@@ -119,7 +120,7 @@ class BoundIdle(Move):
 
     def advance(self, transitions: int) -> None:
         for _ in range(transitions if self.blocks else 0):
-            self._refresh(self.context.rng())
+            self._refresh(self.rng())
 
     def _refresh(self, rng: np.random.Generator) -> None:
         kernel, state = self.kernel, self.state
