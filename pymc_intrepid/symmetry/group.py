@@ -13,9 +13,6 @@ from scipy.cluster.hierarchy import DisjointSet
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.core.symmetry_space import Space
 
-# A sample can show how the copies differ as a rule. However large, it would seldom hold a lone exception.
-_SAMPLED = 256
-
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
@@ -142,9 +139,9 @@ def random_element(size: int, symmetries: Sequence[Symmetry], rng: np.random.Gen
 def other_elements(
     size: int, symmetries: Sequence[Symmetry], most: int, rng: np.random.Generator
 ) -> list[Element]:
-    """All the elements but the identity if they are at most `most`, and otherwise a small uniform sample of them."""
+    """All the elements but the identity if there is room, and otherwise a uniform sample of them."""
     if count_copies(symmetries) > most + 1:
-        elements = [random_element(size, symmetries, rng) for _ in range(min(most, _SAMPLED))]
+        elements = [random_element(size, symmetries, rng) for _ in range(most)]
     else:
         elements = [Element.of(size, changes) for changes in product(*map(_every_change, symmetries))]
     return [element for element in elements if not element.trivial]

@@ -191,7 +191,11 @@ def highest_copy(
     most = min(
         most, effort.calls(problem.options.copies_time), problem.options.most_state_numbers // space.size
     )
-    elements = other_elements(space.size, symmetries, max(fewest, most // (1 + earlier // 4) ** 2), rng)
+    most = max(fewest, most // (1 + earlier // 4) ** 2)
+    if count_copies(symmetries) > most + 1:
+        # A small sample shows how the copies differ as a rule, and even a large one would seldom hold an exception.
+        most = math.isqrt(fewest * most)
+    elements = other_elements(space.size, symmetries, most, rng)
     repeated = peak[np.zeros(len(elements), np.int64)]
     images = _images(problem, repeated, elements)
     changed = _differ(problem, images.logps, repeated.logps)
