@@ -22,16 +22,12 @@ def independent_draws(trace: Trace, max_calls: int, rng: np.random.Generator) ->
     setup, seed = Setup(trace.density, Settings(), symmetries=True), int(rng.integers(2**63))
     point = trace.density.layout.unravel(trace.rows[-1])
     chain, problem = setup.new_chain(point, seed, max_calls), setup.problem(point, seed)
-    positions: list[Vector] = []
-    logps: list[float] = []
     with problem.explaining_errors(), problem.limited_to(max_calls):
         while chain.searching and problem.calls < max_calls:
             chain.tune(problem)
-        while not chain.searching and len(logps) < _DRAWS and chain.draw(problem) is not None:
-            positions.append(chain.position.copy())
-            logps.append(chain.logp)
+        positions, logps = chain.sample(problem, 0 if chain.searching else _DRAWS)
     kept = len(logps) * (len(logps) >= _FEWEST_DRAWS)
-    return np.reshape(positions[:kept], (kept, problem.dimension)), np.array(logps[:kept]), problem.calls
+    return positions[:kept], logps[:kept], problem.calls
 
 
 def warnings_if_unchecked(trace: Trace, labels: Integers, copies: int) -> list[str]:

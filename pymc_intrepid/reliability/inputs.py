@@ -247,14 +247,9 @@ class Inputs:
         return space
 
     def _chain_draws(self, count: int, calls: int) -> tuple[Matrix, Vector]:
-        chain, problem = self._chain, self._chain_problem
-        positions: list[Vector] = []
-        logps = []
+        problem = self._chain_problem
         with problem.explaining_errors(), problem.limited_to(calls if self.costly else NO_LIMIT):
-            while len(positions) < count and chain.draw(problem) is not None:
-                positions.append(chain.position.copy())
-                logps.append(chain.logp)
-        return np.reshape(positions, (-1, self.dimension)), np.array(logps)
+            return self._chain.sample(problem, count)
 
     def draws(self, count: int, rng: np.random.Generator, calls: int) -> Matrix:
         """Fresh draws: fewer than `count` only if the density is costly and `calls` run out."""

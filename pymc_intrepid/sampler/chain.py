@@ -213,6 +213,15 @@ class Chain:
             self.diagnostics.review(self.calls - self.tuning_calls, self.nans, self.planned_draws, culprits)
         return self.stats(self.calls - calls, move.context.tally)
 
+    def sample(self, problem: Problem, count: int) -> tuple[Matrix, Vector]:
+        """So many draws and their log densities, or fewer if the calls run out."""
+        positions, logps = np.empty((count, problem.dimension)), np.empty(count)
+        for row in range(count):
+            if self.draw(problem) is None:
+                return positions[:row], logps[:row]
+            positions[row], logps[row] = self.position, self.logp
+        return positions, logps
+
     def _end_tuning(self, problem: Problem) -> None:
         while self.searching and (self.tuning_draws or self.warmup):
             self.tune(problem)
