@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pymc as pm
 import pytest
 
 from pymc_intrepid.kernels.gibbs import sites as kernels
@@ -11,6 +12,9 @@ from pymc_intrepid.kernels.jit import entry_point
 from pymc_intrepid.kernels.streams import accept, new_stream
 from pymc_intrepid.kernels.target import log_density
 from pymc_intrepid.kernels.vectors import copy
+from pymc_intrepid.model.density import Density
+from pymc_intrepid.model.setup import Setup
+from pymc_intrepid.sampler.chain import Settings
 from pymc_intrepid.sampler.moves.integers.indicators import find_joint_flips, find_partners
 from pymc_intrepid.sampler.moves.integers.moves import IdleMoves, IntegerMoves
 from tests.invariance import bound, is_invariant, moved
@@ -125,6 +129,14 @@ def test_each_indicator_is_paired_with_its_coefficient(spike):
     assert plan.partners[:, 0].tolist() == [4, 5, 6, 7]
     assert (plan.partners[:, 1:] < 0).all()
     assert not plan.idle.any()
+
+
+def test_a_coordinate_that_other_data_hold_is_no_indicators_coefficient():
+    with pm.Model() as model:
+        wild, x = pm.Bernoulli("wild", 0.3), pm.Normal("x")
+        pm.Normal("y", x, pm.math.stack([0.1, pm.math.where(wild, 3.0, 0.02)]), observed=np.zeros(2))
+    problem = Setup(Density(model, model.value_vars), Settings()).problem(None, 0)
+    assert (find_partners(problem, np.zeros(2), problem.integers, problem.ranges, 1000)[0] < 0).all()
 
 
 def test_indicators_on_which_replicas_disagree_are_flipped_together():

@@ -19,7 +19,7 @@ _DISAGREEMENT, _MOST_FLIPPED, _STRETCH, _MOST_STRETCHES = 0.7, 2 * MOST_PARTNERS
 
 
 def _idle_value(problem: Problem, position: Vector, indicator: int, lowest: float, coefficient: int) -> float:
-    """The indicator's value at which the prior has most say about the coefficient, or NaN if it makes no difference."""
+    """The indicator's value at which the prior has most of the say about the coefficient, or NaN if there is none."""
     points = np.tile(position, (2, 3, 1))
     points[..., indicator] = lowest + np.arange(2)[:, None]
     points[..., coefficient] += 0.05 * problem.unit[coefficient] * np.array([-1, 0, 1])
@@ -28,8 +28,10 @@ def _idle_value(problem: Problem, position: Vector, indicator: int, lowest: floa
             np.abs(function(points.reshape(6, -1)).reshape(2, 3) @ [1, -2, 1])
             for function in (problem, problem.log_priors)
         )
-        switched = whole.max() > _SWITCHED * whole.min() + 1e-6
-        return lowest + float(np.argmax(prior / whole)) if switched and np.isfinite(whole).all() else np.nan
+        idle = int(np.argmax(prior / whole))
+    # Other data may hold a coordinate whatever the indicator is, and then it needs a search of its own.
+    switched = whole.max() > _SWITCHED * whole.min() + 1e-6 and whole[idle] <= _SWITCHED * prior[idle] + 1e-6
+    return lowest + idle if switched and np.isfinite(whole).all() else np.nan
 
 
 def find_partners(
