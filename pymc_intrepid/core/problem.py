@@ -53,6 +53,8 @@ class Problem(Evaluator):
     factors: Callable[[], Factors | None] = lambda: None  # It may have to compile them.
     # From the names of the variables to centre if they can be. None if nothing would change. It may compile.
     expansion: Callable[[tuple[str, ...]], Expansion | None] = lambda names: None
+    # For a stand-in that has labels: the problem with those summed out, and the maps from there to this one.
+    marginal: Callable[[], Expansion | None] = lambda: None
     space: Space | None = None  # Where to look for symmetries, if at all.
     emulated: "Problem | None" = None  # A cheap stand-in for it, if one has been learnt.
 

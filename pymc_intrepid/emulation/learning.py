@@ -5,7 +5,6 @@ is climbed from each of its peaks, and from elsewhere too unless it predicts dis
 """
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import cycle, islice
 
@@ -17,6 +16,7 @@ from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.options import MINOR, NEGLIGIBLE, SLACK, STRAY_MARGIN
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.emulation.climbing import Summit
+from pymc_intrepid.emulation.emulated_chain import EmulatedChain
 from pymc_intrepid.emulation.foresight import far_points, sees_far
 from pymc_intrepid.emulation.linearisation import Linearisation
 from pymc_intrepid.emulation.peaks import Peaks, Simulate
@@ -26,12 +26,8 @@ from pymc_intrepid.emulation.training import MOST_RUNS, Training, spread_out
 from pymc_intrepid.model.setup import BoundProblem, Setup
 from pymc_intrepid.sampler.chain import Chain
 from pymc_intrepid.sampler.effort import Effort
-from pymc_intrepid.sampler.failures import UnboundedDensityError
-from pymc_intrepid.sampler.kernel import Context, State
-from pymc_intrepid.sampler.moves.corrected import Corrected
-from pymc_intrepid.sampler.plan import stream_from
-from pymc_intrepid.sampler.search.modes import Mode, ModeMixture
-from pymc_intrepid.sampler.search.starts import NoFeasibleStartError, parent_points
+from pymc_intrepid.sampler.naming import Culprits
+from pymc_intrepid.sampler.search.starts import parent_points
 
 _log = logging.getLogger("pymc_intrepid")
 
@@ -56,31 +52,6 @@ _PRECIOUS = 20_000
 def fewest_calls(dimension: int) -> int:
     """A budget with less leaves nothing to fit an emulator to."""
     return max(150, 30 * (dimension + 2))
-
-
-def _in_each_mode(chain: Chain, place: Callable[[Mode], Vector]) -> Matrix:
-    """A position in each mode of a tuned chain, the heaviest first, with any unsearched coordinates its own."""
-    assert chain.warmup is not None
-    modes, searched = chain.warmup.modes
-    positions = np.tile(chain.position, (len(modes), 1))
-    positions[:, searched] = list(map(place, modes))
-    return positions
-
-
-def _peaks_of(chain: Chain) -> Matrix:
-    """The peaks of the modes that matter to a tuned chain."""
-    assert chain.warmup is not None
-    peaks, modes = _in_each_mode(chain, lambda mode: mode.peak.positions[0]), chain.warmup.modes[0]
-    masses = ModeMixture(modes).likely_masses if modes else np.zeros(0)
-    return peaks[masses > np.exp(-MINOR) * masses.max(initial=0)]
-
-
-def _is_charted(chain: Chain, position: Vector, problem: Problem) -> bool:
-    assert chain.warmup is not None
-    modes = chain.warmup.whole.search.modes
-    return bool(
-        modes and ModeMixture(modes).excess(position[None], problem(position[None]))[0] < STRAY_MARGIN
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,22 +119,22 @@ class Learner:
         rounds = int(np.clip((self.calls - first) // _SMALLEST_BATCH, _FIRST_ROUNDS, _ROUNDS))
         size, shares = (self.calls - first) // rounds, list[float]()
         for turn in range(rounds + _EXTRA_ROUNDS + 1):
-            chain, problem = self._tuned(_ROUGH if turn < rounds else 1.0)
-            emulated_peaks = _peaks_of(chain)
+            tuned = self._tuned(_ROUGH if turn < rounds else 1.0)
+            emulated_peaks, problem = tuned.peaks(), tuned.problem
             if turn == _FIRST_ROUNDS or turn >= rounds:
                 best = self.training.positions[self.training.values.argmax()]
                 self._confirmed = self.peaks.confirm(np.vstack([best, emulated_peaks]))
             if turn == _FIRST_ROUNDS:
                 for summit in self.peaks.heavy[:1]:
                     self.real.require_repeatable_at(summit.position)
-                self._far_sighted = self._sees_far(chain, problem)
+                self._far_sighted = self._sees_far(tuned)
                 self._search()
             missed = self._misjudged(problem, SLACK)
             invented = list(self.peaks.unconfirmed(emulated_peaks)) if turn >= rounds else []
             affordable = self.peaks.smooth and self.real.calls + size < _MOST_SHARE * self.budget
             if turn >= rounds + _EXTRA_ROUNDS * bool((missed or invented) and affordable):
                 break
-            shares.append(self._round(chain, problem, missed, invented, size))
+            shares.append(self._round(tuned, missed, invented, size))
             _log.debug("Round %d: %d calls, %.2f effective draws for each", turn, self.real.calls, self.share)
             # A smooth peak can be learnt, though it may take all the rounds that are left.
             learnable = self.peaks.smooth and any(x.arrived for x in self.peaks.heavy)
@@ -173,29 +144,28 @@ class Learner:
         misjudged = bool(self._misjudged(problem, STRAY_MARGIN))
         if (misjudged or max(shares[-2:]) < _USABLE) and self.budget - self.real.calls >= fewest:
             raise NotEmulableError("it predicts the simulator's outputs too poorly")
-        if not all(_is_charted(chain, x.position, problem) for x in self.peaks.heavy):
-            chain, problem = self._tuned(1.0)  # The last climbs found a peak that it did not.
+        if not (tuned.searched and all(tuned.has_charted(x.position) for x in self.peaks.heavy)):
+            tuned = self._tuned(1.0)  # The last climbs may have found a peak that it did not.
+        chain, reached = tuned.chain, tuned.searched or self.peaks.reached_by(tuned.draws(_SHAPE_DRAWS, 2))
         if not self._far_sighted:  # What its own search says of missing modes is about the emulator alone.
             chain.diagnostics = replace(chain.diagnostics, raised=[], unsent=[])
-        self.review_search(chain, in_doubt=misjudged)
-        return self._result(chain, problem)
+        self.review_search(chain, in_doubt=misjudged or not reached)
+        return self._result(tuned)
 
     def review_search(self, chain: Chain, *, in_doubt: bool = False) -> None:
         """Unless the emulator sees far, its search for modes vouches for nothing, and the climbs must."""
         if not self._far_sighted:
             in_doubt |= not (self._confirmed and self.peaks.trusted) or self._starts.lead() is not None
         if in_doubt and not chain.diagnostics.search_cut_short:
-            variables = chain.culprits(self.real).all_variables()
+            variables = Culprits(self.real, None, self.real.centre).all_variables()
             chain.diagnostics.warn("brief", _MORE_CALLS, variables=variables, scouts=self.peaks.climbs)
 
-    def _round(
-        self, chain: Chain, problem: Problem, missed: list[Summit], invented: list[Vector], size: int
-    ) -> float:
+    def _round(self, tuned: EmulatedChain, missed: list[Summit], invented: list[Vector], size: int) -> float:
         """Call the simulator where the emulator or the climbs expect the posterior, and in the gaps."""
         count = max(8, round(size * _REFINING_SHARES[self.share > _GOOD]))
         around = self._about(missed[: count // 4], 3 * count // 4 if missed else 0)
-        draws = np.vstack([self._draws(chain, problem, count - len(around)), around])
-        expected = problem(draws)
+        draws = np.vstack([self._draws(tuned, count - len(around)), around])
+        expected = tuned.problem(draws)
         taken = np.vstack([draws, *invented[: size - count]])
         logps = self._ask(np.vstack([taken, self._unexplored(taken, size - len(taken))]))[: len(draws)]
         new = [summit for summit in self.peaks.heavy if summit not in self._learnt_summits]
@@ -221,10 +191,10 @@ class Learner:
         """The real peaks that matter, but whose height the emulator gets wrong by more than the margin."""
         return [x for x in self.peaks.heavy if abs(x.logp - problem(x.position[None])[0]) > margin]
 
-    def _sees_far(self, chain: Chain, problem: Problem) -> bool:
-        if not (heavy := self.peaks.heavy):
+    def _sees_far(self, tuned: EmulatedChain) -> bool:
+        if not ((heavy := self.peaks.heavy) and tuned.searched):
             return False
-        posterior = self._walked(chain, problem, _SHAPE_DRAWS, 1)
+        posterior = tuned.draws(_SHAPE_DRAWS, 1)
         points = far_points(self.real, heavy[0], posterior, self._prior_points())
         return sees_far(self.training, self.simulate, heavy[0], points)
 
@@ -241,47 +211,22 @@ class Learner:
         self.share = max(0.0, (share * len(logps) - 1) / (len(logps) - 1))
         return self.share
 
-    def _tuned(self, share: float) -> tuple[Chain, BoundProblem]:
+    def _tuned(self, share: float) -> EmulatedChain:
         """A chain on the emulator as it is fitted to the runs so far."""
-        self._surrogate = surrogate = self.training.fitted()
+        self._surrogate = self.training.fitted()
         if self._emulated is None:
-            setup = self.setup.of(surrogate.density)
+            setup = self.setup.of(self._surrogate.density)
             self._emulated = setup, setup.problem(None, 0)
-        setup, problem = self._emulated
-        positions, effort = self.training.positions, setup.effort()
+        positions = self.training.positions
         best = np.argsort(-self.training.values, kind="stable")[: max(8, len(positions) // 3)]
-        hints = positions[
-            best[spread_out(self._standard(positions[best]), np.ones(best.size), positions[:0], 8)]
-        ]
-        hints = np.vstack([hints, *(summit.position for summit in self.peaks.heavy)])
-        effort = replace(
-            effort,
-            search_calls=int(share * effort.search_calls),
-            tuning_calls=int(share * effort.tuning_calls),
-        )
-        chain = replace(
-            Chain.starting_at(hints[0], int(self.rng.integers(2**63)), setup.settings, effort), hints=hints
-        )
-        try:
-            while chain.searching:
-                chain.tune(problem)
-        except (NoFeasibleStartError, UnboundedDensityError) as error:
-            raise NotEmulableError("the emulated density is nowhere finite") from error
-        return chain, problem
+        apart = spread_out(self._standard(positions[best]), np.ones(best.size), positions[:0], 8)
+        hints = np.vstack([positions[best[apart]], *(summit.position for summit in self.peaks.heavy)])
+        return EmulatedChain(*self._emulated, hints, share, self.rng)
 
-    def _walked(self, chain: Chain, problem: Problem, count: int, thinning: int) -> Matrix:
-        assert chain.kernel is not None
-        state = State(chain.position.copy(), chain.logp, stream_from(self.rng))
-        move, positions = chain.kernel.bind(Context(problem, state)), np.empty((count, problem.dimension))
-        for row in range(count):
-            move.advance(thinning * chain.kernel.pace)
-            positions[row] = state.position
-        return positions
-
-    def _draws(self, chain: Chain, problem: Problem, count: int) -> Matrix:
+    def _draws(self, tuned: EmulatedChain, count: int) -> Matrix:
         """From the emulated posterior. Light modes get more than their share, since the emulator may underrate them."""
-        light = _in_each_mode(chain, lambda mode: mode.states[-1])[1 : 1 + count // 4]
-        return np.vstack([self._walked(chain, problem, count - len(light), 2), *light])
+        light = tuned.in_each_mode(lambda mode: mode.states[-1])[1 : 1 + count // 4]
+        return np.vstack([tuned.draws(count - len(light), 2), *light])
 
     def _unexplored(self, taken: Matrix, count: int) -> Matrix:
         """Where the outputs could, within the emulator's doubt, be like those of the best run, though it says not."""
@@ -298,24 +243,20 @@ class Learner:
 
         candidates = self._prior_points()
         plain, hopeful = self._surrogate.varied(candidates, plain_and_hopeful)
-        top = np.max(
-            self.training.values - self.real.log_priors(self.training.positions),
-            where=self.training.values > -np.inf,
-            initial=-1e300,
-        )
+        run = self.training.values > -np.inf
+        likelihoods = self.training.values[run] - self.real.log_priors(self.training.positions[run])
         with np.errstate(invalid="ignore"):
-            plausible = (hopeful > top - NEGLIGIBLE) & (hopeful > plain + 1)
+            plausible = (hopeful > likelihoods.max(initial=-1e300) - NEGLIGIBLE) & (hopeful > plain + 1)
         # Wherever it is sure of itself, the widest gaps are filled, since it may be wrong.
         known = self._standard(np.vstack([self.training.positions, taken]))
         return candidates[
             spread_out(self._standard(candidates), np.where(plausible, 1.0, 0.2), known, max(count, 0))
         ]
 
-    def _result(self, chain: Chain, problem: Problem) -> Learnt:
-        assert chain.kernel is not None
+    def _result(self, tuned: EmulatedChain) -> Learnt:
         thinning = 3 if self.budget <= _PRECIOUS and not self.setup.settings.transitions else 1
-        starts = self._walked(chain, problem, 8, 4 * thinning)
-        chain.kernel = Corrected(chain.kernel, thinning * chain.kernel.pace)
+        starts, chain, problem = tuned.draws(8, 4 * thinning), tuned.chain, tuned.problem
+        chain.kernel = tuned.corrected(thinning)
         logps = self.simulate(starts)[0]
         errors = logps - problem(starts)
         # A start is no draw of the real posterior if the emulator is far more hopeful there than at these.

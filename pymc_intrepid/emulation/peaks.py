@@ -1,6 +1,7 @@
 """The real density's peaks, as far as climbs have found them. No emulator can mislead these."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,11 @@ class Peaks:
         offset = wrapped(position - summit.position, self._real.target.periods)
         offset[self._real.integers] = 0.0  # Their values within a mode are the emulated chain's to find.
         return bool(np.square(np.linalg.solve(summit.axes.T, offset)).sum() < 1 + position.size)
+
+    def reached_by(self, draws: Matrix) -> bool:
+        """Whether a chain with these draws has come near every summit that seems to hold much of the mass."""
+        weighty = compress(self.summits, self.masses > _MISSED_MASS / 2)
+        return all(any(self._near(summit, draw) for draw in draws) for summit in weighty)
 
     def unconfirmed(self, supposed: Matrix) -> Iterator[Vector]:
         """Those of the supposed peaks that are not known to be real ones that matter."""

@@ -32,7 +32,9 @@ class ExpansionMaps:
         wholes[:, self.kept] = positions
         if labels := self.labels.draw_rows(positions, stream):
             names = [name for name in self.expanded.density.layout.names if name in labels]
-            values = np.hstack([labels[name].reshape(len(positions), -1) for name in names])
+            values = np.hstack(
+                [labels[name].reshape(len(positions), self.own.labels[name].size) for name in names]
+            )
             stream[-1:] += 1  # Or a move could seed its own generator alike.
             wholes[:, ~self.kept] = values + np.random.default_rng(stream).uniform(-0.5, 0.5, values.shape)
         return centred_positions(self.expanded, wholes)

@@ -236,6 +236,23 @@ class Setup:
         centred = tuple(self.density.model.values_to_rvs[x.variable].name for x in setup.density.centrings)
         return Expansion(replace(problem, target=counted), centred, maps.forth, maps.back)
 
+    @cached_property
+    def summed(self) -> "Setup":
+        """With labels summed out, for a stand-in whose model has to keep them beside its black box."""
+        if (
+            self.density.layout.discrete.any()
+            and (density := self.density.with_settings(summing=True)).labels
+        ):
+            return self.of(density)
+        return self
+
+    def _marginal(self, binding: Binding, seed: int) -> Expansion | None:
+        if self.summed is self:
+            return None
+        problem = self.summed.problem(binding.others, seed)
+        maps = ExpansionMaps(problem.binding, binding)
+        return Expansion(problem, (), maps.forth, maps.back)
+
     def effort(self, budget: int | None = None, call_time: float | None = None) -> Effort:
         """`budget` is the calls of all the chains that share the warm-up. `call_time` is a black box's."""
         density = self.density
@@ -275,5 +292,6 @@ class Setup:
             chartable=self._chartable,
             factors=cache(binding.factors) if self.space or not self._chartable else lambda: None,
             expansion=cache(partial(self._expansion, binding, seed)),
+            marginal=cache(partial(self._marginal, binding, seed)),
             space=self.space,
         )

@@ -84,11 +84,11 @@ def learn(session: Session) -> None:
 def _adopt(session: Session, learnt: Learnt, spent: int) -> None:
     chains = {index: new_chain(session, index) for index in range(len(session.traces))}
     for index, chain in chains.items():
-        chain.adopt(learnt.chain)
         if not learnt.emulators:
+            chain.adopt(learnt.chain)
             continue
         row = index % len(learnt.starts)
-        chain.state.move_to(learnt.starts[row], float(learnt.logps[row]))
+        chain.adopt(learnt.chain, (learnt.starts[row], float(learnt.logps[row])))
         # The level is now that of the real density over the emulated one.
         chain.diagnostics.stray_level = STRAY_MARGIN / 2
     inputs = replace(

@@ -172,12 +172,12 @@ class Chain:
         )
         return Warmup(whole, self.position.copy())
 
-    def adopt(self, other: "Chain") -> None:
-        """Take another chain's finished warm-up in place of one's own, and a start from among its states."""
+    def adopt(self, other: "Chain", start: tuple[Vector, float] | None = None) -> None:
+        """Take another chain's finished warm-up in place of one's own, and this start or one of its states."""
         assert other.warmup is not None and other.tuned
         self.kernel, self.diagnostics, self.tuned = other.kernel, deepcopy(other.diagnostics), True
         self.diagnostics.smallest_basin = 1.0  # Or the search would count once for each chain.
-        self.state.move_to(*other.warmup.typical_state(self._rng(_START)))
+        self.state.move_to(*start or other.warmup.typical_state(self._rng(_START)))
 
     def tuning_draw(self, problem: Problem) -> dict[str, Any]:
         """A round of warm-up, or a move once that is over."""

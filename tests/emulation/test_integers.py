@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 from scipy.special import softmax
@@ -19,12 +20,16 @@ def _curve(rate):
     return np.exp(-(rate**2) * TIMES)
 
 
+def _saturating(rate):
+    return np.tanh(rate * TIMES)
+
+
 _simulated = intrepid.black_box(_curve, shape=(8,))
 
 
 def outliers():
-    """Each reading has a label that says whether it is wild."""
-    y = _curve(0.9) + np.array([0.02, -0.04, 0.15, 0.0, 0.03, -0.12, 0.01, -0.02])
+    """Half the readings follow each of two rates, so the modes differ in the input and in every label."""
+    y = _curve(np.tile([0.5, 1.1], 4))
     wild, curve = pm.Bernoulli("wild", 0.15, shape=8), _simulated(pm.Normal("rate", 0.3, 1))
     pm.Normal("y", curve, pm.math.where(wild, 0.4, 0.04), observed=y)
     tame, far = (
@@ -32,6 +37,16 @@ def outliers():
     )
     shares = softmax(stats.norm.logpdf(f.GRID, 0.3) + np.log(tame + far).sum(axis=1))
     return {"rate": shares @ f.GRID, "wild": shares @ (far / (tame + far))}
+
+
+def signs():
+    """The signs are linked in a ring, so they cannot be summed out, and they all turn over with the input."""
+    pattern, up = np.array([1, 1, -1, 1, -1, -1, 1, 1]), pm.Bernoulli("up", 0.5, shape=8)
+    pm.Potential("ring", 0.3 * pt.eq(up, pt.roll(up, 1)).sum())
+    slopes = intrepid.black_box(_saturating, shape=(8,))(pm.Normal("rate", 0.6, 1))
+    pm.Normal("y", (2 * up - 1) * slopes, 0.05, observed=pattern * _saturating(0.8))
+    logs = stats.norm.logpdf(_saturating(0.8), abs(_saturating(f.GRID[:, None])), 0.05).sum(axis=1)
+    return {"rate": softmax(logs + stats.norm.logpdf(f.GRID, 0.6)) @ f.GRID}
 
 
 def sources():
@@ -44,7 +59,7 @@ def sources():
     return {"rate": shares.sum(axis=0) @ f.GRID, "count": shares.sum(axis=1) @ counts}
 
 
-@pytest.mark.parametrize("piece", [outliers, sources])
+@pytest.mark.parametrize("piece", [outliers, signs, sources])
 def test_integers_that_act_on_the_outputs_are_sampled_with_the_emulator(piece, monkeypatch):
     with pm.Model():
         means = piece()

@@ -134,7 +134,7 @@ def is_used(feature, kernel, density):
         blocks: np.isin(np.flatnonzero(names == "b"), in_blocks).all(),
         series: np.isin(np.flatnonzero(names == "s"), in_blocks).all(),
         integers: "integers" in kinds,
-        labels: "z" not in names,
+        labels: "z" not in names or "marginalised" in kinds,
         # Its scale moves together with its groups.
         hierarchy: "ensemble" in kinds or any(chart.bent for plan in plans for chart in plan.charts),
         gradient: trajectories,

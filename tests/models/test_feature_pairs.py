@@ -22,9 +22,8 @@ FEATURES = [
     f.other_steps,
     f.emulator,
 ]
-# `sample` drives one step. Beside a black box no label is summed out, and labels are integers like any others.
-APART = [(f.other_steps, f.emulator), (f.labels, f.emulator)]
-PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair not in APART]
+# `sample` drives one step, and refuses a model that needs another.
+PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair != (f.other_steps, f.emulator)]
 
 
 @pytest.mark.parametrize("pair", PAIRS, ids=lambda pair: "+".join(x.__name__ for x in pair))

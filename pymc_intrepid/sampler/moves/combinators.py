@@ -141,3 +141,40 @@ class BoundExpanded(Move):
 
     def locate(self) -> Location:
         return self.inner.locate()
+
+
+@dataclass(frozen=True, eq=False)
+class Marginalised(Kernel):
+    """A kernel of the problem with its labels summed out. They are then drawn afresh, given the new position."""
+
+    kind = "marginalised"
+    inner: Kernel
+
+    def bind(self, context: Context) -> "BoundMarginalised":
+        return BoundMarginalised(self, context)
+
+    @property
+    def pace(self) -> int:
+        return self.inner.pace
+
+
+class BoundMarginalised(Move):
+    def __init__(self, kernel: Marginalised, context: Context) -> None:
+        super().__init__(context)
+        marginal = self.problem.marginal()
+        assert marginal is not None
+        self.marginal, self.inner = marginal, kernel.inner.bind(context.given(marginal.problem))
+
+    def _drop_labels(self) -> None:
+        there = self.marginal.back(self.state.position[None])
+        self.inner.state.move_to(there[0], float(self.inner.problem(there)[0]))
+
+    def advance(self, transitions: int) -> None:
+        self._drop_labels()
+        self.inner.advance(transitions)
+        here = self.marginal.forth(self.inner.state.position[None], self.state.stream)
+        self.state.move_to(here[0], float(self.problem(here)[0]))
+
+    def locate(self) -> Location:
+        self._drop_labels()
+        return Location(self.inner.locate().mode, self.state.logp)

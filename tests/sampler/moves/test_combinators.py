@@ -8,10 +8,11 @@ from scipy import stats
 
 from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.kernels.explore import ANCHOR, UNIT
+from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.expansion import ExpansionMaps
 from pymc_intrepid.model.labels import LabelSampler
 from pymc_intrepid.sampler.moves.charts import ChartMoves
-from pymc_intrepid.sampler.moves.combinators import Expanded, Given, Mix
+from pymc_intrepid.sampler.moves.combinators import Expanded, Given, Marginalised, Mix
 from pymc_intrepid.sampler.plan import Plan, shares_of
 from tests.invariance import FALSE_ALARM, bound, is_invariant, moved
 from tests.sampler.moves import targets
@@ -109,6 +110,25 @@ def test_a_kernel_of_the_centred_and_labelled_problem_is_exact_for_the_chains_ow
     move, start = bound(Expanded(("z",), given(0, 1, 2, 3, 4)), problem), draw(600, rng)
     assert move.inner.problem.dimension == 5
     assert is_invariant(start, moved(move, start, 10), draw(20 * COUNT, rng)) == (fault is None)
+
+
+@pytest.mark.parametrize("redrawn", [True, False])
+def test_a_kernel_with_the_label_summed_out_is_exact_if_that_is_drawn_given_the_new_position(
+    redrawn, monkeypatch
+):
+    (setup, draw), rng = targets.non_centred(), np.random.default_rng(10)
+    problem = setup.of(setup.density.with_settings(summing=False)).problem(None, 0)
+    start, fresh = (problem.marginal().forth(draw(count, rng), new_stream(count)) for count in (600, 6000))
+    if not redrawn:
+        monkeypatch.setattr(LabelSampler, "draw", lambda *_: {"k": rng.random() < 0.85})
+    move = bound(Marginalised(given(0, 1, 2, 3)), problem)
+    assert (problem.dimension, move.inner.problem.dimension) == (5, 4)
+    # The twin leaves each coordinate's own distribution nearly right.
+    samples = (
+        np.column_stack([x, (x[:, 0] - 0.5) * x[:, 2:].sum(axis=1)])
+        for x in (start, moved(move, start, 5), fresh)
+    )
+    assert is_invariant(*samples) == redrawn
 
 
 def test_a_moves_generator_depends_only_on_the_stream_and_never_repeats():
