@@ -298,7 +298,9 @@ class IntrepidMetropolis(ArrayStepShared):
         self._returned = self._as_bytes(values)
         if self._setup.density.labels:
             values |= problem.labels.draw(chain.position, self.rng.bit_generator.random_raw(4))
-        return DictToArrayBijection.map(own | values), [stats]
+        return RaveledVars(np.concatenate(list((own | values).values()), axis=None), q0.point_map_info), [
+            stats
+        ]
 
     def _new_chain(self, point: Point) -> Chain:
         setup, seed = self._setup, int(self.rng.integers(2**63))

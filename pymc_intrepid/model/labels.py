@@ -7,6 +7,7 @@ from pymc_intrepid.base.arrays import Matrix, Stream, Vector
 from pymc_intrepid.kernels.gibbs.paths import draw_labels
 from pymc_intrepid.model.compile.binding import Binding
 from pymc_intrepid.model.graph.layout import Values
+from pymc_intrepid.model.structure.summing import FAILED
 
 
 class LabelSampler:
@@ -38,6 +39,14 @@ class LabelSampler:
             for name, value in self.draw(position, stream).items():
                 rows[name][row] = value
         return rows
+
+    def meets_a_failure(self, positions: Matrix, stream: Stream) -> bool:
+        """Whether some label has a state that gives NaN, at any of the positions."""
+        for position in np.require(positions, np.float64, ["C", "W"]):
+            self.draw(position, stream)
+            if any((work[0] == FAILED).any() for _, _, work in self._parts):
+                return True
+        return False
 
     def carried(self, rows: Values, origins: Matrix, destinations: Matrix, stream: Stream) -> Values:
         """The labels of draws that a symmetry has moved. Each state becomes the one that has taken over its weights.

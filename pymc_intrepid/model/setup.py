@@ -123,7 +123,7 @@ class BoundProblem(Problem):
 
     def lost_under_labels(self, draws: Matrix) -> tuple[float, str]:
         density = self.binding.density
-        if not (density.label_audit and len(draws)):
+        if not (density.label_audit and self.labels.meets_a_failure(draws, new_stream(0))):
             return 0.0, ""
         draws = draws[: max(8, _MOST_TABLE_ENTRIES // max(labels.width for labels in density.labels))]
         distances = cdist(*[draws / np.maximum(draws.std(axis=0), 1e-300)] * 2)

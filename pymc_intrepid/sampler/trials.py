@@ -58,10 +58,12 @@ class _Measured(Move):
 
     def advance(self, transitions: int) -> None:
         state, tally = self.state, self.context.tally
-        position, logp = state.position.copy(), state.logp
+        steps, logp = state.position.copy(), state.logp
         calls, gradients = self.problem.calls, tally[HAMILTONIAN, SPENT]
         self.inner.advance(transitions)
-        self.squares += np.square(np.append(state.position - position, state.logp - logp))
+        steps -= state.position
+        self.squares[:-1] += steps * steps
+        self.squares[-1] += np.square(state.logp - logp)
         self.turns, self.transitions = self.turns + 1, self.transitions + transitions
         self.calls += self.problem.calls - calls
         self.gradients += int(tally[HAMILTONIAN, SPENT] - gradients)

@@ -15,7 +15,7 @@ from pymc_intrepid.kernels.streams import accept, choose, gamma, normal
 from pymc_intrepid.kernels.target import CALLS, Target, call_address, check_signals, exhausted, log_density
 from pymc_intrepid.kernels.vectors import copy, wrap
 
-DEGREES_OF_FREEDOM = 6.0
+DEGREES_OF_FREEDOM = 6  # A whole number, so that a density takes no logarithm or exponential.
 _ACCEPTANCE = 0.4
 # The standard deviation of the logarithm of a step's length. Modes differ in width, and one scale serves all.
 _STEP_SPREAD = 0.7
@@ -37,7 +37,7 @@ class Mixtures(NamedTuple):
     weights: Matrix  # By block and component.
     centres: Any  # By block, component and slot.
     roots: Any  # Lower Cholesky factors.
-    log_heights: Matrix  # Of each component at its centre, with its weight, up to a constant for the block.
+    heights: Matrix  # Of each component at its centre, with its weight, as a share of the block's highest.
 
 
 class Pool(NamedTuple):
@@ -139,7 +139,7 @@ def _width(members: Integers) -> int:
 def _log_mixture(
     mixtures: Mixtures, block: int, members: Integers, position: Vector, standard: Vector
 ) -> float:
-    width, largest, total = _width(members), -math.inf, 0.0
+    width, total = _width(members), 1e-300
     for component in range(mixtures.weights.shape[1]):
         if mixtures.weights[block, component] == 0.0:
             continue
@@ -150,12 +150,9 @@ def _log_mixture(
                 value -= root[slot, earlier] * standard[earlier]
             standard[slot] = value / root[slot, slot]
             square += standard[slot] ** 2
-        fall = 0.5 * (DEGREES_OF_FREEDOM + width) * math.log(1.0 + square / DEGREES_OF_FREEDOM)
-        height = mixtures.log_heights[block, component] - fall
-        if height > largest:
-            total, largest = total * math.exp(largest - height), height
-        total += math.exp(height - largest)
-    return largest + math.log(total)
+        fall = math.sqrt(DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM + square))
+        total += mixtures.heights[block, component] * fall**DEGREES_OF_FREEDOM * fall**width
+    return math.log(total)
 
 
 @kernel

@@ -7,6 +7,7 @@ together; any other is run by its own `perform`, row by row.
 import functools
 import threading
 import warnings
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -263,6 +264,10 @@ class Interpreter:
         return np.array([draws.get(row, missing) for row in range(self.rows)]).astype(node.outputs[1].dtype)
 
 
+# For each graph that has been evaluated, the most elements that one row of any value had.
+_LARGEST = weakref.WeakKeyDictionary[Any, int]()
+
+
 def evaluate_rows(
     outputs: Sequence[Any],
     rows: Mapping[Any, Any],
@@ -276,13 +281,16 @@ def evaluate_rows(
     """
     count = len(next(iter(rows.values())))
     fixed = {variable: np.asarray(value)[None] for variable, value in (constants or {}).items()}
-    outputs, batches, start, step = with_portable_division(plain_tensors(outputs)), [], 0, 2
+    graphs, batches, start, step = with_portable_division(plain_tensors(outputs)), [], 0, 2
+    if rng is None and work == np.inf:  # Or the result would depend on what was evaluated before.
+        step = int(np.clip(2**20 // max((_LARGEST.get(x, 2**20) for x in outputs), default=1), 2, 64))
     while start < count:
         interpreter = Interpreter(min(step, count - start), rng)
         given = fixed | {
             variable: value[start : start + interpreter.rows] for variable, value in rows.items()
         }
-        results = interpreter.run(outputs, given)
+        results = interpreter.run(graphs, given)
+        _LARGEST.update(dict.fromkeys(outputs, interpreter.largest))
         batches.append([np.broadcast_to(x, (interpreter.rows, *x.shape[1:])) for x in results])
         start, step = start + interpreter.rows, max(2, 2**20 // interpreter.largest)
         count = int(min(count, max(_FEWEST_ROWS, work / interpreter.largest)))

@@ -107,9 +107,9 @@ class BoundAligned(Move):
         self.exact = [symmetry for symmetry in kernel.symmetries if symmetry.exact]
         self.broken = [symmetry for symmetry in kernel.symmetries if not symmetry.exact]
         self.overhead, self.modes = _DRAW_TIME / kernel.pace, int(self.plan.modes.max()) + 1
-        # Jumps are between modes, so they are fewer as one mode's weight nears the whole.
+        # The share of the draws that work at changing the mode. It falls as one mode's weight nears the whole.
         heaviest = min(np.bincount(self.plan.modes, self.plan.weights).max(), 1.0)
-        self.jumps = max(1, math.ceil(2 * _MOST_JUMPS * math.sqrt(heaviest * (1 - heaviest))))
+        self.changing = 2 * math.sqrt(heaviest * (1 - heaviest))
         self._inner, self._directions = context.given(self.problem), dict[int | None, list[BoundCharts]]()
 
     def point_at(self, position: Vector, logp: float) -> Point:
@@ -136,13 +136,13 @@ class BoundAligned(Move):
         rng, steps = self.rng(), list[Callable[..., Point]]()
         if self.broken and rng.random() < _DIRECT_SHARE:
             steps.append(self.move_directly)
-        several = bool(self.broken and self.modes > 1)
+        several = bool(self.broken and self.modes > 1 and rng.random() < self.changing)
         parts = min(self.parts, transitions)
         for part in range(parts):
             count = (transitions + part) // parts
             steps.append(partial(self.move_within_copy, transitions=count - several * (count // 2)))
             steps += [partial(self.move_within_mode, transitions=max(1, count // 2))] * several
-        for _ in range(min(transitions + 1, self.jumps) if self.broken else 0):
+        for _ in range(min(transitions + 1, _MOST_JUMPS) if several else bool(self.broken)):
             steps.append(partial(self.jump, transport=several and rng.random() < 0.5))
         steps += [
             partial(self.move_by, step=x) for x in steps_between_copies(self.space.size, self.broken, rng)

@@ -65,7 +65,7 @@ def test_a_move_is_invariant_and_its_twin_is_not(target, pools, fault):
     twins = {
         "proposal": (
             blocks,
-            mixtures._replace(log_heights=mixtures.log_heights + 3 * (mixtures.centres[..., 0] > 1)),
+            mixtures._replace(heights=mixtures.heights * np.exp(3 * (mixtures.centres[..., 0] > 1))),
         ),
         "owners": (blocks._replace(owners=np.where(blocks.owners == 2, 3, blocks.owners)), mixtures),
         "links": (blocks._replace(linked=False), mixtures),
@@ -100,7 +100,7 @@ def test_an_ensemble_move_is_invariant_and_its_twin_is_not(fault):
     plan = Plan.within(Chart(np.ones(1), np.ones(1), 9.0), shares_of(sweep=1, independent=1))
     move, start = bound(Summed(np.array([0]), blocks, 3, ChartMoves(plan)), problem, 8), draw(COUNT // 2, rng)
     if fault == "proposal":
-        move.ensemble.mixtures.log_heights[:] += 3 * (blocks.centres[..., 0] > 1)
+        move.ensemble.mixtures.heights[:] *= np.exp(3 * (blocks.centres[..., 0] > 1))
     end, calls = start, problem.calls
     for _ in range(3):
         end = moved(move, end, 2)

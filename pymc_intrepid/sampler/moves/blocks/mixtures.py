@@ -70,7 +70,8 @@ def fitted_mixtures(
 def mixtures_of(members: Integers, weights: Matrix, centres: Any, roots: Any) -> Mixtures:
     log_widths = np.log(np.diagonal(roots, axis1=-2, axis2=-1)) * (members >= 0)[:, None]
     log_heights = np.log(np.maximum(weights, 1e-300)) - log_widths.sum(axis=-1)
-    return Mixtures(*map(np.ascontiguousarray, (weights, centres, roots, log_heights)))
+    heights = np.exp(log_heights - log_heights.max(axis=1, keepdims=True))
+    return Mixtures(*map(np.ascontiguousarray, (weights, centres, roots, heights)))
 
 
 def wide_mixtures(members: Integers, centre: Vector, unit: Vector) -> Mixtures:
