@@ -72,9 +72,8 @@ class Climb:
     def __init__(self, real: Problem, linearised: Linearisation, start: Vector) -> None:
         self._real, self._linearised = real, linearised
         self.position, self.logp, self.arrived = start.copy(), -np.inf, False
-        self.position[real.integers] = np.floor(
-            start[real.integers] + 0.5
-        )  # No difference then spans a step.
+        # From the middle of an integer's interval no difference spans a step.
+        self.position[real.integers] = np.floor(start[real.integers] + 0.5)
         self.met_a_jump = False
         self.outlooks: list[float] = []  # The height that each step promised.
         self._runs: Sequence[Any] = ()

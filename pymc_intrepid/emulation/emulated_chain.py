@@ -63,10 +63,8 @@ class EmulatedChain:
 
     def draws(self, count: int, thinning: int) -> Matrix:
         state = State(self.chain.position.copy(), self.chain.logp, stream_from(self._rng))
-        move, positions = (
-            self._kernel.bind(Context(self._own.problem, state)),
-            np.empty((count, state.position.size)),
-        )
+        move = self._kernel.bind(Context(self._own.problem, state))
+        positions = np.empty((count, state.position.size))
         for row in range(count):
             move.advance(thinning * self._kernel.pace)
             positions[row] = state.position

@@ -239,12 +239,8 @@ class Setup:
     @cached_property
     def summed(self) -> "Setup":
         """With labels summed out, for a stand-in whose model has to keep them beside its black box."""
-        if (
-            self.density.layout.discrete.any()
-            and (density := self.density.with_settings(summing=True)).labels
-        ):
-            return self.of(density)
-        return self
+        density = self.density.with_settings(summing=True) if self.density.layout.discrete.any() else None
+        return self.of(density) if density and density.labels else self
 
     def _marginal(self, binding: Binding, seed: int) -> Expansion | None:
         if self.summed is self:
