@@ -65,8 +65,6 @@ class BoundMix(Move):
         ]
 
     def locate(self) -> Location:
-        if self.modes == 1:
-            return super().locate()
         # One part's charts need not cover where the others go, so only a plain log density can show a stray.
         mode, log_ratio, charted = self.watched.locate()
         return Location(mode, log_ratio if charted is None else self.state.logp)

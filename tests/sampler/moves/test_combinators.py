@@ -131,6 +131,15 @@ def test_a_kernel_with_the_label_summed_out_is_exact_if_that_is_drawn_given_the_
     assert is_invariant(*samples) == redrawn
 
 
+def test_a_mix_reports_the_density_of_the_expansion_that_it_watches():
+    """The level that shows a stray chain is set there, and centring changes the density."""
+    (setup, draw), rng = targets.non_centred(), np.random.default_rng(11)
+    kernel = Mix({"expanded": Expanded(("z",), given(0, 1, 2, 3, 4))}, {"expanded": 1.0}, 1, "expanded")
+    move = bound(kernel, setup.problem(None, 0))
+    moved(move, draw(1, rng), 3)
+    assert move.locate().log_ratio == move.watched.inner.state.logp != move.state.logp
+
+
 def test_a_moves_generator_depends_only_on_the_stream_and_never_repeats():
     one, other = (bound(given(0), targets.autoregression()[0], 3) for _ in range(2))
     rows = np.array([one.rng().random(3) for _ in range(3000)])
