@@ -42,9 +42,8 @@ class Population:
     probability: float = 1.0
     threshold: float = np.inf
     squared_error: float = 0.0  # Of the probability, relative, if all draws were independent.
-    plan: Plan | None = (
-        None  # The moves that filled it. The first level is the inputs themselves, and has none.
-    )
+    # The moves that filled it. The first level is the inputs themselves, and has none.
+    plan: Plan | None = None
 
     def __len__(self) -> int:
         return len(self.margins)

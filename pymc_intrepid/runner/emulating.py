@@ -54,9 +54,8 @@ def _learnt(session: Session, learner: Learner, say: Callable[[str], None]) -> L
             return learner.learn(session.traces[0].chain.position, fewest=fewest)
         except NotEmulableError as reason:
             say(f"Sampling goes on without an emulator, because {reason}.")
-        if (
-            not learner.peaks.summits or learner.real.integers.size
-        ):  # A climb's chart holds one value of each.
+        # A climb's chart would hold only one value of each integer.
+        if not learner.peaks.summits or learner.real.integers.size:
             return None
         setup, real = session.job.setup, learner.real
         effort = setup.effort(learner.budget - real.calls)

@@ -101,7 +101,7 @@ class Chain:
     calls: int = 0
     nans: int = 0  # Since the end of tuning.
     infinity_checks: int = 0
-    _bound: tuple[Kernel, Move, Culprits] | None = field(default=None, init=False, repr=False)
+    _bound: tuple[Kernel, Move] | None = field(default=None, init=False, repr=False)
 
     @classmethod
     def starting_at(cls, start: Vector, seed: int, settings: Settings, effort: Effort) -> Self:
@@ -207,8 +207,7 @@ class Chain:
             # What the limit rejected was not rejected by the target, so a longer run makes this draw afresh.
             self.state = before
             return None
-        assert self._bound is not None
-        self.diagnostics.see(move.locate(), culprits := self._bound[2])
+        self.diagnostics.see(move.locate(), culprits := self.culprits(problem))
         self.draws += 1
         if self.draws % 50 == 1 or self.draws == self.planned_draws:
             self.diagnostics.review(self.calls - self.tuning_calls, self.nans, self.planned_draws, culprits)
@@ -261,13 +260,12 @@ class Chain:
             scale = problem.unit if scale is None else scale
             self.kernel = ChartMoves.published(problem.centre, scale, beta, count or _UNTUNED_TRANSITIONS)
         if self._bound:
-            kernel, move, _ = self._bound
+            kernel, move = self._bound
             same = kernel is self.kernel and move.problem is problem and move.state is self.state
             if same and move.context.adaptation == adaptation:
                 return move
-        move = self.kernel.bind(Context(problem, self.state, adaptation))
-        self._bound = self.kernel, move, self.culprits(problem)
-        return move
+        self._bound = self.kernel, self.kernel.bind(Context(problem, self.state, adaptation))
+        return self._bound[1]
 
     def _advance(
         self, problem: Problem, transitions: int | None = None, adaptation: float = 0.0
