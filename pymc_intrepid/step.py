@@ -30,7 +30,7 @@ from pymc_intrepid.model.graph.terms import chosen_variables, listed, without_ow
 from pymc_intrepid.model.parent.choice import describes_the_space
 from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.model.setup import BoundProblem, Setup, measured_call_time
-from pymc_intrepid.sampler.chain import STATS, Chain, Settings, load_kernels
+from pymc_intrepid.sampler.chain import STATS, Chain, Settings
 from pymc_intrepid.sampler.diagnostics import SAVED_WARNINGS
 
 Stats = list[dict[str, Any]]
@@ -156,8 +156,7 @@ class IntrepidMetropolis(ArrayStepShared):
         settings = Settings(beta, transitions, scale, density.others)
         self._setup = Setup(density, settings, scouts, symmetries=tuned, **exploration)
         self.default_tune_steps = _TUNING_DRAWS if tuned and not density.others else None
-        # Before PyMC forks, so that its workers need not each compile or load them.
-        load_kernels(self._setup.problem(None, 0), tuning=tuned)
+        self._setup.prepare()
         self._process: int | None = os.getpid()
         self._forget_chain()
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_intrepid.analysis import diagnostics
+from pymc_intrepid.analysis.integrating import CALLS_IN_A_FIT
 from pymc_intrepid.analysis.trace import Trace
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.model.setup import Setup
@@ -15,10 +16,11 @@ _BEYOND = 3.0
 _UNEDITED = "If you sorted or filtered the draws, pass them as they were sampled."
 
 
-def independent_draws(trace: Trace, max_calls: int, rng: np.random.Generator) -> tuple[Matrix, Vector, int]:
-    """Draws of a short Intrepid chain, their log densities, and its calls. No draws if calls run out."""
+def independent_draws(trace: Trace, max_calls: int, rng: np.random.Generator) -> tuple[Matrix, Vector]:
+    """Draws of a short Intrepid chain and their log densities, or none if calls run out."""
     if not max_calls:
-        return trace.rows[:0], np.zeros(0), 0
+        return trace.rows[:0], np.zeros(0)
+    max_calls -= bool(trace.integrated) * min(CALLS_IN_A_FIT * _DRAWS, max_calls // 4)  # To place the draws.
     setup, seed = Setup(trace.density, Settings(), symmetries=True), int(rng.integers(2**63))
     point = trace.density.layout.unravel(trace.rows[-1])
     chain, problem = setup.new_chain(point, seed, max_calls), setup.problem(point, seed)
@@ -27,7 +29,8 @@ def independent_draws(trace: Trace, max_calls: int, rng: np.random.Generator) ->
             chain.tune(problem)
         positions, logps = chain.sample(problem, 0 if chain.searching else _DRAWS)
     kept = len(logps) * (len(logps) >= _FEWEST_DRAWS)
-    return positions[:kept], logps[:kept], problem.calls
+    trace.evaluator.charge(problem.calls)
+    return positions[:kept], logps[:kept]
 
 
 def warnings_if_unchecked(trace: Trace, labels: Integers, copies: int) -> list[str]:

@@ -10,7 +10,6 @@ from pymc.model import modelcontext
 
 from pymc_intrepid.analysis import coverage, diagnostics
 from pymc_intrepid.analysis.display import Display, Displayed
-from pymc_intrepid.analysis.grouping import group_draws
 from pymc_intrepid.analysis.normalising import log_prior_mass, require_proper_priors
 from pymc_intrepid.analysis.reference import bridged_mass, fit_reference
 from pymc_intrepid.analysis.trace import RELABELLED, SELECTED, Trace, group, read_trace
@@ -83,7 +82,9 @@ def log_evidence(
     """
     rng = np.random.default_rng(random_seed)
     require_proper_priors(as_sampled(modelcontext(model), idata))
-    with read_trace(idata, model, max_calls, fewest_calls=_FEWEST_CALLS, seconds=4, whole=True) as trace:
+    with read_trace(
+        idata, model, max_calls, fewest_calls=_FEWEST_CALLS, seconds=4, whole=True, integrating=True
+    ) as trace:
         if trace.shape[1] < _FEWEST_DRAWS:
             raise ValueError(
                 f"The evidence needs at least {_FEWEST_DRAWS} draws in each chain, not {trace.shape[1]}."
@@ -95,13 +96,16 @@ def log_evidence(
             copies = _copies_to_count(trace)
             trace = _aligned(trace, copies)
             with evaluator.limited_to(evaluator.left // 4):
-                grouping = group_draws(target, trace.rows, DEPTH, rng)
+                grouping = trace.grouped(DEPTH, rng)
             numbers, half = np.arange(len(trace.rows)).reshape(trace.shape), trace.shape[1] // 2
             fitted, bridged = numbers[:, :half].ravel(), numbers[:, half:]
-            reference = fit_reference(trace.rows[fitted], grouping.labels[fitted], target.periods, rng)
+            reference = fit_reference(trace, fitted, grouping.labels[fitted], rng)
             result, at_states = bridged_mass(
                 trace, bridged, reference, copies.are_aligned, lambda x: target(copies.scattered(x, rng)), rng
             )
+        others, their_logps = coverage.independent_draws(trace, for_search, rng)
+        aligned = copies.aligned(others)
+        at_others = their_logps + copies.density_changes(others, aligned) - reference.log_density(aligned)
 
     labels = grouping.labels.reshape(trace.shape)
     warnings = [
@@ -116,16 +120,13 @@ def log_evidence(
             "This trace holds only a selected mode or modes, so the value is their part of the evidence. For the "
             "model's evidence, pass the whole trace."
         )
-    others, their_logps, spent = coverage.independent_draws(trace, for_search, rng)
-    aligned = copies.aligned(others)
-    at_others = their_logps + copies.density_changes(others, aligned) - reference.log_density(aligned)
     if at_others.size:
         warnings += coverage.warnings_about_coverage(at_others, at_states)
     else:
         warnings += coverage.warnings_if_unchecked(trace, labels, copies.count)
     diagnostics.announce(warnings)
     value = result.log_mass + math.log(copies.count) - prior_mass
-    return Evidence(value, result.error, tuple(warnings), evaluator.calls + spent, _data_digest(trace))
+    return Evidence(value, result.error, tuple(warnings), evaluator.calls, _data_digest(trace))
 
 
 def _data_digest(trace: Trace) -> bytes | None:

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_intrepid.analysis import diagnostics
 from pymc_intrepid.analysis.cuts import groups_of
 from pymc_intrepid.analysis.display import Display
-from pymc_intrepid.analysis.grouping import Grouping, group_draws
+from pymc_intrepid.analysis.grouping import Grouping
 from pymc_intrepid.analysis.labelled import LabelledDraws, checked_names, circular_names
 from pymc_intrepid.analysis.marginal import group_by_variables, group_on_a_lattice
 from pymc_intrepid.analysis.trace import RELABELLED, Trace, read_trace
@@ -59,7 +59,9 @@ def find_modes(
     if depth <= 0:
         raise ValueError(f"`depth` is the depth of a valley in nats, so it must be positive, not {depth}.")
     rng = np.random.default_rng(random_seed)
-    with read_trace(idata, model, max_calls, fewest_calls=_FEWEST_CALLS) as trace:
+    with read_trace(
+        idata, model, max_calls, fewest_calls=_FEWEST_CALLS, integrating=var_names is None
+    ) as trace:
         names = None if var_names is None else checked_names(trace.posterior, var_names)
         model, target, evaluator = trace.density.model, trace.target, trace.evaluator
         relabelled = RELABELLED in trace.posterior.attrs and not names
@@ -70,7 +72,7 @@ def find_modes(
         elif trace.density.layout.discrete.all():
             grouping = group_on_a_lattice(target, trace.rows, depth, rng)
         else:
-            grouping = group_draws(target, trace.rows, depth, rng, trace.others, hidden_gaps=True)
+            grouping = trace.grouped(depth, rng, hidden_gaps=True)
     modes = Modes(trace, grouping, depth, found, removed, names)
     diagnostics.announce(modes.warnings)
     return modes
@@ -199,6 +201,12 @@ def _notes(
     elif trace.density.summed:
         summed = diagnostics.listed([value.name for value in trace.density.summed])
         notes.append(f"Modes are those of the other variables, with the discrete {summed} summed out.")
+    if trace.integrated:
+        fitter = trace.integrated.smooth
+        latent = [fitter.problem.names[k] for k in np.unique(fitter.problem.variables[fitter.latent])]
+        notes.append(
+            f"Modes are those of the other variables, with {diagnostics.listed(latent)} integrated out."
+        )
     if trace.others and not names:
         notes.append(
             "Modes are regions of the continuous variables. The density is summed over the commonest values "

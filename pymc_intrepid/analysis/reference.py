@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_intrepid.analysis.cuts import cut_into_pieces, groups_of
 from pymc_intrepid.analysis.diagnostics import MANY_MODES
+from pymc_intrepid.analysis.integrating import CALLS_IN_A_FIT
 from pymc_intrepid.analysis.trace import Trace
 from pymc_intrepid.approximation.bridge import Mass, estimate_mass
 from pymc_intrepid.approximation.fitting import effective_count, refit_chart
@@ -19,6 +20,7 @@ from pymc_intrepid.base.charts import Chart
 from pymc_intrepid.base.periods import far_from_seams, wrapped_about
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws, pack
 from pymc_intrepid.kernels.streams import new_stream
+from pymc_intrepid.sampler.moves.latent.fitter import Fitter
 
 _MOST_STATES = 4000
 _MOST_BRIDGED, _MOST_ELEMENTS = 20_000, 4_000_000
@@ -31,21 +33,33 @@ Region = Callable[[Matrix], NDArray[np.bool_]]
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """A product of mixtures of charts, each of its own block of coordinates."""
+    """A product of mixtures of charts, each of its own block of coordinates, and of any latents' normal fit."""
 
     blocks: list[tuple[Integers, Atlas]]
     middles: Vector  # Of the one period that a circular coordinate counts over.
     periods: Vector
+    fitter: Fitter | None = None
 
     def log_density(self, positions: Matrix) -> Vector:
         positions = wrapped_about(positions, self.middles, self.periods)
+        return self._of_blocks(positions) + (
+            self.fitter.conditional_log_densities(positions) if self.fitter else 0.0
+        )
+
+    def _of_blocks(self, positions: Matrix) -> Vector:
+        positions = wrapped_about(positions, self.middles, self.periods)
         return np.sum([mixture_at(atlas, positions[:, block])[0] for block, atlas in self.blocks], axis=0)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Matrix:
-        positions = np.empty((count, self.middles.size))
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Matrix, Vector]:
+        """Positions, and their log densities."""
+        positions = np.zeros((count, self.middles.size))
         for block, atlas in self.blocks:
             positions[:, block] = mixture_draws(atlas, count, new_stream(int(rng.integers(2**63))))[0]
-        return positions
+        logs = self._of_blocks(positions)
+        if self.fitter is None:
+            return positions, logs
+        positions, of_latents = self.fitter.completed(positions[:, self.fitter.hyper], rng)
+        return positions, logs + of_latents
 
 
 def bridged_mass(
@@ -60,14 +74,17 @@ def bridged_mass(
 
     `draws` are numbers of the trace's rows in that region, by chain. They are thinned to suit the calls left.
     """
-    most = _MOST_BRIDGED if trace.logps is not None else min(_MOST_BRIDGED, trace.evaluator.left // 2)
+    price = CALLS_IN_A_FIT if reference.fitter else 1
+    free = trace.logps is not None and not reference.fitter
+    most = _MOST_BRIDGED if free else min(_MOST_BRIDGED, trace.evaluator.left // (2 * price))
     draws = draws[:most]
     draws = draws[:, :: -(-draws.shape[1] // (most // len(draws)))]
     at_states = trace.log_densities(draws.ravel()) - reference.log_density(trace.rows[draws.ravel()])
 
-    count = min(trace.evaluator.left, _MOST_BRIDGED, max(1000, _MOST_ELEMENTS // reference.middles.size))
-    points, logps = reference.draw(count, rng), np.full(count, -np.inf)
-    log_reference = reference.log_density(points)
+    count = min(
+        trace.evaluator.left // price, _MOST_BRIDGED, max(1000, _MOST_ELEMENTS // reference.middles.size)
+    )
+    (points, log_reference), logps = reference.draw(count, rng), np.full(count, -np.inf)
     in_period = (np.abs(points - reference.middles) <= reference.periods / 2) | (reference.periods == 0)
     inside = in_period.all(axis=1) & np.isfinite(log_reference)
     inside[inside] = region(points[inside])
@@ -75,16 +92,19 @@ def bridged_mass(
     return estimate_mass(at_states.reshape(draws.shape), log_weights(logps, log_reference)), at_states
 
 
-def fit_reference(
-    positions: Matrix, labels: Integers, periods: Vector, rng: np.random.Generator
-) -> Reference:
+def fit_reference(trace: Trace, draws: Integers, labels: Integers, rng: np.random.Generator) -> Reference:
     """Fit each mode of some draws, in the chains' order. Very many modes are taken to be a product over coordinates."""
-    middles = far_from_seams(positions, periods)
-    positions = wrapped_about(positions, middles, periods)
-    blocks = [(np.arange(periods.size), groups_of(labels))]
+    periods, fitter = trace.target.periods, trace.integrated.exact if trace.integrated else None
+    middles, columns = (
+        far_from_seams(trace.rows[draws], periods),
+        fitter.hyper if fitter else np.arange(periods.size),
+    )
+    positions = wrapped_about(trace.rows[draws], middles, periods)[:, columns]
+    blocks = [(np.arange(columns.size), groups_of(labels))]
     if labels.max() >= MANY_MODES:
         blocks = _split_coordinates(positions, rng) or blocks
-    return Reference([(x, _fit_atlas(positions[:, x], groups)) for x, groups in blocks], middles, periods)
+    atlases = [(columns[x], _fit_atlas(positions[:, x], groups)) for x, groups in blocks]
+    return Reference(atlases, middles, periods, fitter)
 
 
 def _split_coordinates(positions: Matrix, rng: np.random.Generator) -> list[tuple[Integers, list[Integers]]]:

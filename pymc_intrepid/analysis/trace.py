@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 from pymc.model import modelcontext
 
+from pymc_intrepid.analysis.grouping import Grouping, group_draws
+from pymc_intrepid.analysis.integrating import Integrated, integrated, latent_setup
 from pymc_intrepid.analysis.target import ModeTarget
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.numeric_settings import optional_count
@@ -30,6 +32,7 @@ RECORDS = ("intrepid_logp", "lp", "logp")
 _SILENT_STEPS = ("accept", "accepted", "nstep_in", "p_jump", "scaling")
 _MICROSECONDS = 1e6
 _CALLS_IN_A_SECOND = 2_000, 300_000
+_CALLS_WITH_LATENTS = 20_000  # In place of the least, since each point takes a fit of several calls.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,7 @@ class Trace:
     others: Values  # The discrete variables that are held apart, with one row for each draw.
     target: ModeTarget
     logps: Vector | None = None  # Of each row, if the sampler's record of them is exact.
+    integrated: Integrated | None = None  # If it has latents that can be integrated out.
 
     @property
     def evaluator(self) -> BoundEvaluator:
@@ -65,6 +69,13 @@ class Trace:
         if not np.isfinite(logps).all():
             raise ValueError(f"The model's density is zero at some of the trace's draws. {_REMEDY}")
         return logps
+
+    def grouped(self, depth: float, rng: np.random.Generator, *, hidden_gaps: bool = False) -> Grouping:
+        """The mode of each row. With latents integrated out, modes are regions of the hyperparameters."""
+        if self.integrated:
+            target, rows = self.integrated.target(self.target), self.rows[:, self.integrated.smooth.hyper]
+            return group_draws(target, rows, depth, rng, hidden_gaps=hidden_gaps)
+        return group_draws(self.target, self.rows, depth, rng, self.others, hidden_gaps=hidden_gaps)
 
     def copies(self, calls: int, *, exact_only: bool, probes: bool = True) -> Copies:
         """The symmetries that so many calls can find."""
@@ -109,7 +120,14 @@ def trace_like(idata: Any, groups: dict[str, Any]) -> Any:
 
 @contextmanager
 def read_trace(
-    idata: Any, model: Any, max_calls: Any, *, fewest_calls: int, seconds: int = 1, whole: bool = False
+    idata: Any,
+    model: Any,
+    max_calls: Any,
+    *,
+    fewest_calls: int,
+    seconds: int = 1,
+    whole: bool = False,
+    integrating: bool = False,
 ) -> Iterator[Trace]:
     """Check a trace against its model, and cap the calls that are made of that model within this.
 
@@ -120,8 +138,11 @@ def read_trace(
     trace = _unchecked_trace(idata, as_sampled(modelcontext(model), idata), whole)
     _compare_data(idata, trace.density.model)
     affordable = 0 if trace.density.black_box else _MICROSECONDS / trace.density.call_cost
-    with trace.evaluator.limited_to(asked or seconds * int(np.clip(affordable, *_CALLS_IN_A_SECOND))):
-        yield replace(trace, logps=_checked_record(trace))
+    setup = latent_setup(trace.density) if integrating else None
+    usual = seconds * int(np.clip(affordable, *_CALLS_IN_A_SECOND))
+    with trace.evaluator.limited_to(asked or max(usual, bool(setup) * seconds * _CALLS_WITH_LATENTS)):
+        trace = replace(trace, logps=_checked_record(trace))
+        yield replace(trace, integrated=integrated(setup, trace.evaluator, trace.rows) if setup else None)
 
 
 def _unchecked_trace(idata: Any, model: Any, whole: bool) -> Trace:

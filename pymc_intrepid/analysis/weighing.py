@@ -11,7 +11,7 @@ from scipy.special import softmax
 from pymc_intrepid.analysis import diagnostics
 from pymc_intrepid.analysis.cuts import groups_of
 from pymc_intrepid.analysis.display import Display
-from pymc_intrepid.analysis.grouping import Grouping, group_draws
+from pymc_intrepid.analysis.grouping import Grouping
 from pymc_intrepid.analysis.labelled import LabelledDraws
 from pymc_intrepid.analysis.reference import Region, bridged_mass, fit_reference
 from pymc_intrepid.analysis.trace import Trace, read_trace
@@ -54,9 +54,11 @@ def weigh_modes(
         A seed or a NumPy generator.
     """
     rng = np.random.default_rng(random_seed)
-    with read_trace(idata, model, max_calls, fewest_calls=_FEWEST_CALLS, seconds=4, whole=True) as trace:
+    with read_trace(
+        idata, model, max_calls, fewest_calls=_FEWEST_CALLS, seconds=4, whole=True, integrating=True
+    ) as trace:
         with trace.evaluator.limited_to(trace.evaluator.left // 4):
-            grouping = group_draws(trace.target, trace.rows, DEPTH, rng, hidden_gaps=True)
+            grouping = trace.grouped(DEPTH, rng, hidden_gaps=True)
         groups = groups_of(grouping.labels)
         if len(groups) > diagnostics.MANY_MODES or len(groups[0]) < _FEWEST_DRAWS:
             raise ValueError(
@@ -123,7 +125,7 @@ def _own_mass(trace: Trace, draws: Integers, inside: Region, rng: np.random.Gene
     if len(draws) < _FEWEST_DRAWS or calls < 2 * _FEWEST_POINTS:
         return None
     for fitted, bridged in (halves, halves[::-1]):
-        reference = fit_reference(trace.rows[fitted], 0 * fitted, trace.target.periods, rng)
+        reference = fit_reference(trace, fitted, 0 * fitted, rng)
         with trace.evaluator.limited_to(min(calls, _MOST_CALLS)):
             mass, _ = bridged_mass(trace, bridged[None], reference, inside, trace.target, rng)
         parts.append(mass)
@@ -145,12 +147,14 @@ def _rough_mass(trace: Trace, draws: Integers, fullest: Integers) -> Mass:
 
 def _nearest_mode(trace: Trace, groups: list[Integers]) -> Callable[[Matrix], Integers]:
     """A function that gives each point the mode whose draws lie nearest."""
-    middles, periods = far_from_seams(trace.rows, trace.target.periods), trace.target.periods
-    modes = [wrapped_about(trace.rows[draws], middles, periods) for draws in groups]
+    columns = trace.integrated.smooth.hyper if trace.integrated else slice(None)
+    rows, periods = trace.rows[:, columns], trace.target.periods[columns]
+    middles = far_from_seams(rows, periods)
+    modes = [wrapped_about(rows[draws], middles, periods) for draws in groups]
     scale = np.median([x.std(axis=0) for x in modes], axis=0) + 1e-300
     known = [x.mean(axis=0)[None] if scale.size > _NEAR_DIMENSION else x[:: 1 + len(x) // 200] for x in modes]
     tree, labels = KDTree(np.concatenate(known) / scale), np.repeat(range(len(known)), list(map(len, known)))
-    return lambda points: labels[tree.query(wrapped_about(points, middles, periods) / scale)[1]]
+    return lambda points: labels[tree.query(wrapped_about(points[:, columns], middles, periods) / scale)[1]]
 
 
 class WeighedModes(LabelledDraws):

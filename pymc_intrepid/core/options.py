@@ -27,6 +27,7 @@ class Options:
     # What calls cost.
     kernel_time: float = 0.3  # What a move adds to each call.
     gradient_cost: float = 2.5  # In calls without one.
+    leapfrog_time: float = 0.02  # What a trajectory's step adds for each coordinate.
     call_times: ByCost = (3.0, 300.0)  # Between these, each `ByCost` goes from its first value to its second.
     search_time: float = 5e6  # With the next two, this keeps four chains within a minute.
     tuning_time: float = 10e6
@@ -109,6 +110,11 @@ class Options:
     part_draw_time: float = 18e3
     tolerable_time: float = 4.0  # In draws. Shortening such an autocorrelation time is not worth long draws.
     hopeless_time: float = 40.0  # In draws. Four chains of 1,000 would be worth fewer than 100.
+
+    # Latent variables.
+    most_hyperparameters: int = 32  # Their search and their moves have no gradient.
+    small_dimension: int = 32  # Up to this, the charts of the whole come first,
+    time_before_latents: float = 0.2e6  # and may begin rounds for so long.
 
     # Charts.
     probe_draws: ByCost = (128, 16)  # Importance draws that measure a chart.

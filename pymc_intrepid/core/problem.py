@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +13,12 @@ from pymc_intrepid.core.evaluator import Evaluator
 from pymc_intrepid.core.options import Options
 from pymc_intrepid.core.symmetry_space import Space
 from pymc_intrepid.kernels.explore import SCRATCH_ROWS, Exploration
-from pymc_intrepid.kernels.gibbs.conditional import conditional_exploration, conditional_target
+from pymc_intrepid.kernels.gibbs.conditional import (
+    conditional_exploration,
+    conditional_function,
+    conditional_target,
+)
+from pymc_intrepid.kernels.latent.precision import Sparsity
 from pymc_intrepid.kernels.loop import fill_explorations
 
 
@@ -22,6 +28,26 @@ class Factors(NamedTuple):
     address: int
     data: Integers
     incidence: Any  # A sparse matrix: which coordinates each term holds.
+
+
+class Latents(NamedTuple):
+    """Coordinates in which, given the others, the density should be near a normal one."""
+
+    coordinates: Integers  # In ascending order.
+    quadratic: bool  # Whether it seems to be exactly normal.
+    plain: (
+        bool  # Whether it seems concave, and is no mixture. Then a second peak in them is not to be expected.
+    )
+
+
+class Curvature(NamedTuple):
+    """Functions of `MODEL_SIGNATURE` for the Laplace fit of some latents, each with its table of data."""
+
+    function: tuple[int, Integers]  # It writes out their gradient, and the numbers that `sparsity` reads.
+    hyperprior: tuple[int, Integers]  # The terms of the prior that hold none of them.
+    width: int  # Of what the first writes.
+    sparsity: Sparsity
+    time: float  # Rough microseconds for one of Newton's steps.
 
 
 class Expansion(NamedTuple):
@@ -55,6 +81,9 @@ class Problem(Evaluator):
     expansion: Callable[[tuple[str, ...]], Expansion | None] = lambda names: None
     # For a stand-in that has labels: the problem with those summed out, and the maps from there to this one.
     marginal: Callable[[], Expansion | None] = lambda: None
+    latents: Callable[[], Latents | None] = lambda: None
+    # From the latents' coordinates. None if their Hessian cannot be had, or is too large. It may compile.
+    curvature: Callable[[Integers], Curvature | None] = lambda coordinates: None
     space: Space | None = None  # Where to look for symmetries, if at all.
     emulated: "Problem | None" = None  # A cheap stand-in for it, if one has been learnt.
 
@@ -81,7 +110,23 @@ class Problem(Evaluator):
             integers=np.searchsorted(free, self.integers[inside]),
             ranges=self.ranges[inside],
             space=self.space and self.space.given(free),
+            latents=partial(self._latents_among, free),
+            curvature=partial(self._curvature_among, free),
         )
+
+    def _latents_among(self, free: Integers) -> Latents | None:
+        if not (found := self.latents()):
+            return None
+        whole = found.coordinates[
+            ~np.isin(self.variables[found.coordinates], np.delete(self.variables, free))
+        ]
+        return found._replace(coordinates=np.searchsorted(free, whole)) if whole.size else None
+
+    def _curvature_among(self, free: Integers, coordinates: Integers) -> Curvature | None:
+        if not (found := self.curvature(free[coordinates])):
+            return None
+        function, hyperprior = (conditional_function(self.target, free, *x) for x in found[:2])
+        return found._replace(function=function, hyperprior=hyperprior)
 
     def hold(self, position: Vector) -> None:
         """Set the coordinates that problems from `given` hold. Any call of this problem itself undoes that."""
@@ -89,6 +134,9 @@ class Problem(Evaluator):
 
     def without_gradient(self) -> Self:
         return replace(self, target=self.target._replace(gradient=0)) if self.target.gradient else self
+
+    def without_latents(self) -> Self:
+        return replace(self, latents=lambda: None)
 
     def require_repeatable_at(self, position: Vector) -> None:
         """A black box's noise that was slight beside the values far out may be large where the chain samples."""

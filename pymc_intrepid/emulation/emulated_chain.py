@@ -32,9 +32,10 @@ class EmulatedChain:
         effort = replace(effort, search_calls=calls[0], tuning_calls=calls[1])
         self.chain = chain = Chain.starting_at(hints[0], int(rng.integers(2**63)), setup.settings, effort)
         chain.hints = hints
+        searched = own.problem.without_latents()  # Its modes must be places in the whole space.
         try:
             while chain.searching:
-                chain.tune(own.problem)
+                chain.tune(searched)
         except (NoFeasibleStartError, UnboundedDensityError) as error:
             raise NotEmulableError("the emulated density is nowhere finite") from error
         assert chain.warmup and chain.kernel

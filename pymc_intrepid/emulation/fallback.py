@@ -19,6 +19,7 @@ from pymc_intrepid.kernels.atlas import pack
 from pymc_intrepid.sampler.chain import Chain, Settings
 from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
+from pymc_intrepid.sampler.moves.latent.adapter import LatentAdapter
 from pymc_intrepid.sampler.plan import Plan, shares_of, stream_from
 from pymc_intrepid.sampler.search.modes import Mode, probe, rough_mass_error
 from pymc_intrepid.sampler.search.scouts import Findings
@@ -74,7 +75,7 @@ def tuned_from(peaks: Peaks, real: Problem, settings: Settings, effort: Effort, 
         )
         chain = Chain.starting_at(found.positions[0], seed, settings, effort)
         chain.state.logp = float(found.logps[0])
-        chain.warmup = Warmup(charts, chain.position)
+        chain.warmup = Warmup(charts, chain.position, LatentAdapter(charts))
         while chain.searching:
             chain.tune(real)
     return chain

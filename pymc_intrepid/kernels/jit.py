@@ -58,6 +58,11 @@ def inlined(function: Function) -> Function:
     return _inner(function, **jit_options(forceinline=True))
 
 
+def view(function: Function) -> Function:
+    """A kernel that returns part of an array. Without reference counts, Numba allows that only within its caller."""
+    return _inner(function, inline="always")
+
+
 def summation(function: Function) -> Function:
     """A small kernel whose sums may be reordered, so that they use vector instructions."""
     return _inner(function, fastmath={"reassoc"}, **jit_options(forceinline=True))

@@ -2,17 +2,21 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pymc_intrepid.base.arrays import Integers
 from pymc_intrepid.model.compile.audit import MismatchError, audit
 from pymc_intrepid.model.compile.binding import Binding
 from pymc_intrepid.model.compile.compiled_model import CompiledModel
 from pymc_intrepid.model.compile.cost import BLACK_BOX_COST, estimated_cost
 from pymc_intrepid.model.density_graph import DensityGraph
+from pymc_intrepid.model.graph.interpreter import without_c_compiler
 from pymc_intrepid.model.graph.layout import Point
+from pymc_intrepid.model.latent.programs import CurvaturePrograms, curvature_programs
 
 # Microseconds for the two calls through Python.
 _PYTHON_COST = 40.0
@@ -36,6 +40,7 @@ class Density(DensityGraph):
         super().__init__(model, vars, initial_point=initial_point, **settings)
         self.compiled, self._settings = CompiledModel(self, compile_kwargs or {}), settings
         self._audited_data: list[Any] | None = None
+        self._curvatures: dict[bytes, tuple[list[Any], CurvaturePrograms | None]] = {}
 
     def refreshed(self, point: Point | None = None) -> "Density":
         """This density if it still fits the model's data and the shapes in `point`, or else a new one."""
@@ -77,6 +82,20 @@ class Density(DensityGraph):
                 self.fall_back(mismatch)
                 return self.bind(point, gradient=gradient)
         return binding
+
+    def curvature(self, coordinates: Integers) -> CurvaturePrograms | None:
+        """The programs that fit these latents, compiled, if there can be any. They depend on the data."""
+        key = coordinates.tobytes()
+        if key not in self._curvatures or not self.has_data(self._curvatures[key][0]):
+            found = None
+            # An Op can refuse a derivative in any way, and the sampler does without.
+            with suppress(Exception), warnings.catch_warnings(action="ignore"), without_c_compiler():
+                programs = curvature_programs(self, coordinates)
+                self.compiled.code(programs.curvature)
+                self.compiled.code(programs.hyperprior)
+                found = programs
+            self._curvatures[key] = self.current_data(), found
+        return self._curvatures[key][1]
 
     def fall_back(self, mismatch: MismatchError) -> None:
         """Leaves the model to PyTensor's own function in all later bindings, and tells the user what that costs."""

@@ -8,6 +8,7 @@ from typing import Any, Final
 import numpy as np
 from pymc.model import modelcontext
 
+from pymc_intrepid.core.options import Options
 from pymc_intrepid.model.graph import terms
 from pymc_intrepid.model.graph.black_box import all_ops, has_black_box, make_portable
 from pymc_intrepid.model.graph.cancellation import without_cancellation
@@ -20,8 +21,8 @@ from pymc_intrepid.model.structure.centring import centred
 from pymc_intrepid.model.structure.label_audit import LabelAudit
 from pymc_intrepid.model.structure.summing import marginal
 
-# Scouts, charts and walks all hold arrays of this length by the hundred.
-LARGEST_DIMENSION = 20_000
+# Scouts, charts and walks hold arrays of the whole's length by the hundred, unless it is nearly all latents.
+LARGEST_DIMENSION, LARGEST_WITH_LATENTS = 20_000, 200_000
 
 
 class DensityGraph:
@@ -95,16 +96,22 @@ class DensityGraph:
     def _require_samplable(self) -> None:
         if self.layout.size == 0:
             raise ValueError(f"There is nothing to sample: {terms.listed(self.vars)} has no elements.")
-        if self.layout.size > LARGEST_DIMENSION:
-            raise ValueError(
-                f"IntrepidMetropolis takes at most {LARGEST_DIMENSION:,} coordinates, and these variables have "
-                f"{self.layout.size:,}. Pass only those that differ between modes as `vars`."
-            )
+        self.require_room(latents=True)
         continuous = [self.model.values_to_rvs[x] for x in self.vars if not is_discrete(x)]
         if atomic := terms.with_atoms(self.model, continuous):
             raise ValueError(
                 f"The prior of {terms.listed(atomic)} gives a single value a probability of its own, which "
                 f"continuous moves never reach. {terms.ATOM_REMEDY}"
+            )
+
+    def require_room(self, *, latents: bool) -> None:
+        if self.layout.size > (
+            LARGEST_WITH_LATENTS + Options.most_hyperparameters if latents else LARGEST_DIMENSION
+        ):
+            raise ValueError(
+                f"IntrepidMetropolis takes at most {LARGEST_DIMENSION:,} coordinates, or {LARGEST_WITH_LATENTS:,} "
+                f"latent ones that it can integrate out beside {Options.most_hyperparameters} others. These variables "
+                f"have {self.layout.size:,}. Pass only those that differ between modes as `vars`."
             )
 
     def _completed(self, point: Point) -> Values:

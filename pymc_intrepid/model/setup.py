@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, Self
@@ -13,10 +13,10 @@ from pymc.exceptions import SamplingError
 from pytensor.graph.traversal import ancestors
 from scipy.spatial.distance import cdist
 
-from pymc_intrepid.base.arrays import Matrix, Vector
+from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.core.evaluator import Evaluator
 from pymc_intrepid.core.options import Options
-from pymc_intrepid.core.problem import Expansion, Problem
+from pymc_intrepid.core.problem import Curvature, Expansion, Latents, Problem
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.model.compile.audit import audit
 from pymc_intrepid.model.compile.binding import Binding
@@ -28,14 +28,16 @@ from pymc_intrepid.model.graph.discrete import fixed_range, is_discrete
 from pymc_intrepid.model.graph.interpreter import stored_value
 from pymc_intrepid.model.graph.layout import Point
 from pymc_intrepid.model.labels import LabelSampler
+from pymc_intrepid.model.latent.programs import find_latents
 from pymc_intrepid.model.parent.choice import choose_exploration, describes_the_space
 from pymc_intrepid.model.prior import prior_sample
 from pymc_intrepid.model.repeatability import require_repeatable
 from pymc_intrepid.model.symmetry_space import symmetry_space
-from pymc_intrepid.sampler.chain import Chain, Settings
+from pymc_intrepid.sampler.chain import Chain, Settings, load_kernels
 from pymc_intrepid.sampler.effort import COSTLY_CALL_TIME, Effort, choose_effort
 from pymc_intrepid.sampler.frozen import FrozenChainError
 from pymc_intrepid.sampler.moves.charts import ChartMoves
+from pymc_intrepid.sampler.moves.latent.fitter import load_latent_kernels
 from pymc_intrepid.sampler.search.starts import NoFeasibleStartError, UnboundedDensityError
 
 # Below this dimension differences and sweeps serve as well as a gradient, which takes seconds to compile.
@@ -191,6 +193,48 @@ class Setup:
         if density.centrings:
             self.prior = self.prior.with_draws(centred_positions(binding, self.prior.draws))
         self.choice = choose_exploration(density, binding, self.prior, published=published, **exploration)
+        self._latents: tuple[list[Any], Latents | None] | None = None
+
+    def latents(self) -> Latents | None:
+        """Settings that describe the sampled space keep it as it is. A black box has no Hessian to write out."""
+        density = self.density
+        if not (self.space and self.gradient) or density.black_box or describes_the_space(self.exploration):
+            return None
+        if self._latents is None or not density.has_data(self._latents[0]):
+            found, problem = None, self.problem(None, 0)
+            # The model may raise anything far from its posterior, and then has a constraint of its own.
+            with suppress(Exception), np.errstate(all="ignore"):
+                found = find_latents(density, problem)
+            self._latents = density.current_data(), found
+        return self._latents[1]
+
+    def integrates(self) -> bool:
+        """Whether chains can be expected to integrate latents out. If so, their code has been compiled."""
+        latents, size = self.latents(), self.density.layout.size
+        if not (
+            latents and latents.plain and size - latents.coordinates.size <= self.options.most_hyperparameters
+        ):
+            return False
+        return self.density.curvature(latents.coordinates) is not None
+
+    def _curvature(
+        self, binding: Binding, bound: dict[Any, Curvature], coordinates: Integers
+    ) -> Curvature | None:
+        if (programs := self.density.curvature(coordinates)) is None:
+            return None
+        if (program := programs.curvature) not in bound:
+            functions = binding.beside(program), binding.beside(programs.hyperprior)
+            bound[program] = Curvature(*functions, program.width, programs.sparsity, programs.time)
+        return bound[program]
+
+    def prepare(self) -> None:
+        """Compile what chains will need before there are workers, and refuse a model that is too large for them."""
+        problem, size = self.problem(None, 0), self.density.layout.size
+        load_kernels(problem, tuning=self.settings.scale is None)
+        if size > self.options.small_dimension and self.integrates():
+            load_latent_kernels(problem)
+        else:
+            self.density.require_room(latents=False)
 
     def _read_prior_data(self) -> list[Any]:
         """An observed variable stands for its data where it is the parent of a free one."""
@@ -289,5 +333,7 @@ class Setup:
             factors=cache(binding.factors) if self.space or not self._chartable else lambda: None,
             expansion=cache(partial(self._expansion, binding, seed)),
             marginal=cache(partial(self._marginal, binding, seed)),
+            latents=self.latents,
+            curvature=partial(self._curvature, binding, {}),
             space=self.space,
         )

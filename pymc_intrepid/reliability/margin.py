@@ -47,7 +47,9 @@ def margin_density(model: Any, margin: Any) -> Density:
         )
     value = pt.cast(margin, "float64")
     bounded = pt.clip(value, -LARGEST_MARGIN, LARGEST_MARGIN)
-    return Density(model, likelihood=pt.switch(pt.isnan(value), value, bounded))
+    density = Density(model, likelihood=pt.switch(pt.isnan(value), value, bounded))
+    density.require_room(latents=False)
+    return density
 
 
 @entry_point

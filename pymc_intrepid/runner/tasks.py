@@ -28,11 +28,17 @@ class Job:
     function = LIKELIHOOD
 
     @property
+    def costly(self) -> bool:
+        """Whether calls are worth a log, and a worker each. Those that fit latents are too many and too large."""
+        return is_costly(self.setup.density) and not self.setup.integrates()
+
+    @property
     def logged(self) -> bool:
-        return self.saved and is_costly(self.setup.density)
+        return self.saved and self.costly
 
     def evaluator(self, seed: int) -> BoundProblem:
-        return self.setup.problem(None, seed)
+        problem = self.setup.problem(None, seed)
+        return problem.without_latents() if self.costly else problem
 
 
 @dataclass(frozen=True)

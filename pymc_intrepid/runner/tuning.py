@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_intrepid.base.arrays import Matrix, Vector
-from pymc_intrepid.execution.calls import Answers, is_costly
+from pymc_intrepid.execution.calls import Answers
 from pymc_intrepid.execution.probes import high_and_far_apart
 from pymc_intrepid.kernels.target import NO_LIMIT
 from pymc_intrepid.model.repeatability import require_repeatable
@@ -71,7 +71,7 @@ def warm_up(session: Session) -> None:
         session.log.add(calls)
         session.charge(count)
         session.update({}, replace(session.warmup, call_time=call_time, first_call=len(session.log)))
-    slow = is_costly(density) and session.warmup.call_time in (None, COSTLY_CALL_TIME)
+    slow = session.job.costly and session.warmup.call_time in (None, COSTLY_CALL_TIME)
     if session.warmup.budget is not None:
         _tune(session, [session.untuned])
     elif slow or session.job.logged:
@@ -124,7 +124,7 @@ def resume(session: Session, works: Sequence[Callable[[], Any]]) -> bool:
 def _tuned(session: Session, index: int) -> Chain:
     chain = new_chain(session, index)
     problem = session.job.evaluator(chain.seed)
-    if is_costly(session.job.setup.density):
+    if session.job.costly:
         problem = session.ledger.evaluator(problem, seed=chain.seed)
     with problem.explaining_errors(), problem.limited_to(session.warmup.budget or NO_LIMIT):
         while chain.searching:

@@ -20,6 +20,7 @@ from pymc_intrepid.sampler.kernel import Context, Kernel, Move, State
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
 from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.moves.combinators import Mix
+from pymc_intrepid.sampler.moves.latent.adapter import LatentAdapter
 from pymc_intrepid.sampler.naming import Culprits
 from pymc_intrepid.sampler.plan import Plan, walk
 from pymc_intrepid.sampler.search.scouts import load_scouts
@@ -145,7 +146,7 @@ class Chain:
         self._find_footing(problem)
         warmup = self.warmup = self.warmup or self._new_warmup(problem)
         warmup.run_round(problem)
-        if problem.infinities > infinities and not warmup.trials:
+        if problem.infinities > infinities and warmup.whole.rounds and not warmup.trials:
             mode = warmup.whole.search.modes[0]
             self._check_infinity(problem, mode.states[-1], float(mode.logps[-1]))
         if warmup.kernel and warmup.diagnostics:
@@ -170,7 +171,7 @@ class Chain:
             changing=bool(settings.others),
             earlier=None if isinstance(self.kernel, Mix) else self.plan,
         )
-        return Warmup(whole, self.position.copy())
+        return Warmup(whole, self.position.copy(), LatentAdapter.after(whole, self.kernel))
 
     def adopt(self, other: "Chain", start: tuple[Vector, float] | None = None) -> None:
         """Take another chain's finished warm-up in place of one's own, and this start or one of its states."""

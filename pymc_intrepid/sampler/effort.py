@@ -46,6 +46,10 @@ class Effort:
     def calls(self, microseconds: float) -> int:
         return int(microseconds / self.call_time)
 
+    def gradient_time(self, dimension: int) -> float:
+        """Of one step of a trajectory."""
+        return self.options.gradient_cost * self.call_time + self.options.leapfrog_time * dimension
+
     def batched_calls(self, microseconds: float) -> int:
         """Points in a batch are spared most of a move's overhead."""
         return int(microseconds / (self.call_time - 0.8 * self.options.kernel_time))

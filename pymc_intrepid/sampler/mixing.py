@@ -146,8 +146,11 @@ def chosen_shares(pilot: Walk, fit: float, effort: Effort, beta: float) -> Vecto
 
 
 def autocorrelation_time(path: Walk) -> float:
-    """In recorded states, for the slowest features. One that never moved says nothing."""
-    features = features_of(path)
+    return slowest_time(features_of(path))
+
+
+def slowest_time(features: Matrix) -> float:
+    """The autocorrelation time in rows, of the slowest columns. One that never moved says nothing."""
     features = features[:, np.ptp(features, axis=0) > 0]
     size = len(features)
     if size < 16 or not features.size:

@@ -29,7 +29,6 @@ _log = logging.getLogger("pymc_intrepid")
 _EXPLORATION = "exploration"
 _ADAPTATION = 0.05
 _TURN_TIME = 10.0  # Microseconds that Python takes to start a part.
-_LEAPFROG_TIME = 0.02  # Microseconds for each coordinate.
 # Replicas are few and short, so they show the mass only of a mode in which they spend this share of their time.
 _SURE_MASS = 0.1
 
@@ -72,7 +71,8 @@ class _Measured(Move):
     def overhead_calls(self) -> float:
         """The time that it has taken beside its calls, in calls."""
         time = (
-            self.transitions * self.inner.overhead + self.gradients * _LEAPFROG_TIME * self.problem.dimension
+            self.transitions * self.inner.overhead
+            + self.gradients * self.effort.options.leapfrog_time * self.problem.dimension
         )
         dearer = (self.effort.options.gradient_cost - 1) * (self.effort.costliness < 1)
         return (time + self.turns * _TURN_TIME) / self.effort.call_time + dearer * self.gradients

@@ -12,6 +12,8 @@ from pymc_intrepid.sampler.diagnostics import MOST_MODES, Diagnostics
 from pymc_intrepid.sampler.kernel import Kernel
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
 from pymc_intrepid.sampler.moves.integers.ties import tied_integers
+from pymc_intrepid.sampler.moves.latent.adapter import LatentAdapter
+from pymc_intrepid.sampler.moves.latent.moves import Latent
 from pymc_intrepid.sampler.moves.shared import SharedAdapter
 from pymc_intrepid.sampler.parts import WHOLE, find_parts, interwoven
 from pymc_intrepid.sampler.search.modes import Mode
@@ -26,12 +28,13 @@ _OWN_STREAMS = 1
 class Warmup:
     """It depends on nothing but its seed and the values that the evaluator returns.
 
-    Charts of the whole come first, since where they fit nothing is quicker. Where they do not, each kind of
-    structure that the target shows adds a part, and trials of the whole mix give the parts their shares.
+    Charts come first, of the whole or of the hyperparameters, since where they fit nothing is quicker. Where they
+    do not, each kind of structure that the target shows adds a part, and trials of the mix give the parts their shares.
     """
 
     whole: ChartAdapter  # It makes no round if it could not succeed.
     start: Vector
+    latent: LatentAdapter
     structure: Structure | None = None
     trials: Trials | None = None
     rounds: int = 0
@@ -42,12 +45,27 @@ class Warmup:
     states: list[tuple[Vector, float]] = field(default_factory=list)
 
     def run_round(self, problem: Problem) -> None:
-        whole, origin = self.whole, problem.calls - self.calls
+        whole = self.whole
         rng = np.random.default_rng(new_stream(whole.seed, self.rounds, _OWN_STREAMS))
-        if not self.trials and (whole.rounds or self._worth_charting(problem)):
+        latent = self.latent
+        if self._latents_are_due(problem):
+            latent.run_round(problem)
+            self.kernel, self.diagnostics, self.states = latent.kernel, latent.diagnostics, latent.states
+        else:
+            self._round_of_parts(problem, rng)
+        self.rounds += 1
+
+    def _round_of_parts(self, problem: Problem, rng: np.random.Generator) -> None:
+        whole, origin = self.whole, problem.calls - self.calls
+        if not (self.trials or whole.done) and (
+            whole.rounds or (problem.chartable and not self._has_ties(problem))
+        ):
             whole.run_round(problem)
         with problem.limited_to(whole.effort.tuning_calls - (problem.calls - origin)):
             found = self._new_structure(problem, rng)
+        if not (found and len(found.blocks)) and self._latents_are_due(problem):
+            self.calls = problem.calls - origin
+            return
         self.structure = found or self.structure
         centred = self.structure.centred if self.structure else None
         expansion = None if centred is None else problem.expansion(centred)
@@ -64,14 +82,14 @@ class Warmup:
                 self._take_mix(trials, problem, expansion, rng)
         elif whole.pilot:
             self.kernel, self.diagnostics = whole.kernel, whole.diagnostics(problem)
-            self.states = [(whole.pilot.position, whole.pilot.logp)]
-        self.rounds, self.calls = self.rounds + 1, problem.calls - origin
+            self.states = [whole.state]
+        self.calls = problem.calls - origin
 
     def typical_state(self, rng: np.random.Generator) -> tuple[Vector, float]:
         """A start for another chain."""
         return (
             self.states[rng.integers(len(self.states))]
-            if self.trials
+            if self.trials or isinstance(self.kernel, Latent)
             else self.whole.search.typical_state(rng)
         )
 
@@ -96,9 +114,13 @@ class Warmup:
     def _has_blocks(self) -> bool:
         return bool(self.structure and len(self.structure.blocks))
 
-    def _worth_charting(self, problem: Problem) -> bool:
+    def _latents_are_due(self, problem: Problem) -> bool:
+        due = not self.trials and self.latent.is_due(problem)
+        return due and bool(self.latent.charts or not self._has_ties(problem))
+
+    def _has_ties(self, problem: Problem) -> bool:
         """A chart's draws seldom meet a constraint between integers."""
-        return problem.chartable and not tied_integers(problem, self.start, problem.integers).size
+        return bool(tied_integers(problem, self.start, problem.integers).size)
 
     def _new_structure(self, problem: Problem, rng: np.random.Generator) -> Structure | None:
         if self.trials is None:

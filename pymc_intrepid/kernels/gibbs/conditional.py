@@ -29,11 +29,12 @@ def _numbers_at(typing_context: Any, address: Any) -> Any:
 def _call_at(typing_context: Any, address: Any, position: Any, data: Any, out: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kinds = map(context.get_value_type, MODEL_SIGNATURE.args)
-        return emit_call(
-            context, builder, arguments[0], MODEL_SIGNATURE, list(map(builder.inttoptr, arguments[1:], kinds))
-        )
+        pointers = [
+            x if x.type == y else builder.inttoptr(x, y) for x, y in zip(arguments[1:], kinds, strict=True)
+        ]
+        return emit_call(context, builder, arguments[0], MODEL_SIGNATURE, pointers)
 
-    return types.float64(*[types.int64] * 4), generate
+    return types.float64(*[types.int64] * 3, out), generate
 
 
 numbers_at: Any = intrinsic(_numbers_at)
@@ -64,6 +65,20 @@ def _likelihood(position: Any, data: Any, out: Any) -> float:
 @entry_point
 def _gradient(position: Any, data: Any, out: Any) -> float:
     return _call_whole(_GRADIENT, position, data, out)
+
+
+@entry_point
+def _writing(position: Any, data: Any, out: Any) -> float:
+    point = numbers_at(data[_POINT])
+    for index in range(data[_COUNT]):
+        point[data[_FREE + index]] = position[index]
+    return float(call_at(data[_LIKELIHOOD], data[_POINT], data[_DATA], out))
+
+
+def conditional_function(whole: Target, free: Integers, address: int, data: Integers) -> tuple[int, Integers]:
+    """Another function of the whole position, and its table, as one of these coordinates. It writes as it did."""
+    table = [0, address, 0, data.ctypes.data, whole.point.ctypes.data, 0, free.size, *free]
+    return address_of(_writing), np.array(table, np.int64)
 
 
 def conditional_target(whole: Target, free: Integers) -> Target:

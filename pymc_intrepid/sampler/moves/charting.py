@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_intrepid.approximation.mixture import LARGEST_MIXTURE_DIMENSION, flattened
-from pymc_intrepid.base.arrays import Matrix, Stream
+from pymc_intrepid.base.arrays import Matrix, Stream, Vector
 from pymc_intrepid.core.options import GOOD_FIT, MANY_CHARTS, MINOR
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.streams import new_stream
@@ -53,6 +53,12 @@ class ChartAdapter:
     @property
     def done(self) -> bool:
         return self.kernel is not None
+
+    @property
+    def state(self) -> tuple[Vector, float]:
+        """Where its pilot ended, and the log density there."""
+        assert self.pilot is not None
+        return self.pilot.position, self.pilot.logp
 
     @property
     def rugged(self) -> bool:

@@ -14,6 +14,7 @@ from pymc_intrepid.sampler.moves.blocks.adapter import BlockAdapter
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
 from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.moves.combinators import Given
+from pymc_intrepid.sampler.moves.latent.adapter import LatentAdapter
 from pymc_intrepid.sampler.plan import Plan, shares_of
 from pymc_intrepid.sampler.search.search import Search
 
@@ -29,7 +30,8 @@ class SharedAdapter(Adapter):
     name = "shared"
     base = True
     free: Integers
-    charts: ChartAdapter | None = None  # Of the last search.
+    charts: ChartAdapter | None = None  # Of the last search,
+    latent: LatentAdapter | None = None  # and what stood beside them.
 
     @property
     def plan(self) -> Plan | None:
@@ -52,19 +54,20 @@ class SharedAdapter(Adapter):
             earlier=self.plan,
         )
         problem.hold(tuning.states[0])
-        charts.complete(part)
-        assert charts.pilot is not None
-        tuning.states[0, free], tuning.logps[0] = charts.pilot.position, charts.pilot.logp
+        self.latent = latent = LatentAdapter.after(charts, self.latent.kernel if self.latent else None)
+        latent.complete(part)
+        tuning.states[0, free], tuning.logps[0] = (latent.states or [charts.state])[0]
         tuning.settled = free
 
     def kernel(self, problem: Problem, tuning: Tuning) -> Kernel | None:
-        return Given(self.free, self.charts.kernel) if self.charts and self.charts.kernel else None
+        inner = (self.latent.kernel or self.latent.whole.kernel) if self.latent else None
+        return Given(self.free, inner) if inner else None
 
     def report(self, problem: Problem, tuning: Tuning, diagnostics: Diagnostics) -> None:
         """The masses and levels that its search found hold only for the values of the rest."""
-        if self.charts:
+        if self.latent:
             problem.hold(tuning.states[0])
-            own = self.charts.diagnostics(problem.given(self.free))
+            own = self.latent.diagnostics or self.latent.whole.diagnostics(problem.given(self.free))
             diagnostics.take_warnings(own)
             diagnostics.modes, diagnostics.scouts = diagnostics.modes * own.modes, own.scouts
 

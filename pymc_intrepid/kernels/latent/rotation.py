@@ -1,0 +1,100 @@
+"""Moves of the standard coordinates u with h held: trajectories that rotate the normal part of the density exactly.
+
+Only what the Laplace fit misses gives any force, so with no kicks at all a quarter turn is a fresh normal draw. The
+order of rotations and kicks is that of Casas, Sanz-Serna and Shaw (2022). A wrong gradient is safe.
+"""
+
+import math
+
+from pymc_intrepid.base.arrays import Stream, Vector
+from pymc_intrepid.kernels.jit import entry_point, inlined, kernel
+from pymc_intrepid.kernels.latent.laplace import (
+    FORCE,
+    MOMENTUM,
+    OFFSET,
+    STANDARD,
+    TRIAL,
+    Laplace,
+    fit_in,
+    peak_of,
+    place,
+    root_of,
+    row,
+    slot_for,
+    spare,
+)
+from pymc_intrepid.kernels.latent.precision import colour, standardise, whiten
+from pymc_intrepid.kernels.latent.targets import log_weight, weight_over_density
+from pymc_intrepid.kernels.streams import accept, normal
+from pymc_intrepid.kernels.target import log_density_and_gradient
+from pymc_intrepid.kernels.vectors import copy, dot
+
+
+@inlined
+def _rotate(standard: Vector, momentum: Vector, angle: float) -> None:
+    cosine, sine = math.cos(angle), math.sin(angle)
+    for index in range(standard.size):
+        first, second = standard[index], momentum[index]
+        standard[index], momentum[index] = cosine * first + sine * second, cosine * second - sine * first
+
+
+@kernel
+def _place_standard(laplace: Laplace, fit: Vector, standard: Vector) -> None:
+    colour(laplace.sparsity, root_of(laplace, fit), standard, row(laplace, OFFSET), spare(laplace))
+    place(laplace, fit, 1.0, row(laplace, OFFSET))
+
+
+@entry_point
+def enter(laplace: Laplace, position: Vector, hyper: Vector) -> float:
+    """Fill in h and u for a position. Returns what its `log_weight` has over its log density."""
+    for index in range(hyper.size):
+        hyper[index] = position[laplace.hyper[index]]
+    fit, offset, standard = (
+        fit_in(laplace, slot_for(laplace, hyper)),
+        row(laplace, OFFSET),
+        row(laplace, STANDARD),
+    )
+    peak = peak_of(laplace, fit)
+    for index in range(peak.size):
+        offset[index] = position[laplace.latent[index]] - peak[index]
+    standardise(laplace.sparsity, root_of(laplace, fit), offset, standard, spare(laplace))
+    return weight_over_density(laplace, fit, standard)
+
+
+@entry_point
+def leave(laplace: Laplace, position: Vector, hyper: Vector) -> float:
+    """Fill in the position for h and u, and return the same as `enter`."""
+    fit, standard = fit_in(laplace, slot_for(laplace, hyper)), row(laplace, STANDARD)
+    _place_standard(laplace, fit, standard)
+    copy(laplace.point, position)
+    return weight_over_density(laplace, fit, standard)
+
+
+@entry_point
+def turn(
+    laplace: Laplace, hyper: Vector, weight: float, angle: float, kicks: int, stream: Stream, gradient: Vector
+) -> tuple[float, float, bool]:
+    """One trajectory from a state of this `log_weight`. Returns the new one, a move's chance, and if it moved."""
+    fit, standard = fit_in(laplace, slot_for(laplace, hyper)), row(laplace, STANDARD)
+    trial, momentum, force = row(laplace, TRIAL), row(laplace, MOMENTUM), row(laplace, FORCE)
+    for index in range(trial.size):
+        trial[index], momentum[index] = standard[index], normal(stream)
+    step, gained = angle / max(kicks, 1), dot(trial, trial) + dot(momentum, momentum)
+    _rotate(trial, momentum, 0.5 * step if kicks else step)
+    for kick in range(kicks):
+        _place_standard(laplace, fit, trial)
+        if log_density_and_gradient(laplace.target, laplace.point, gradient) == -math.inf:
+            return weight, 0.0, False
+        for index in range(trial.size):
+            row(laplace, OFFSET)[index] = gradient[laplace.latent[index]]
+        whiten(laplace.sparsity, root_of(laplace, fit), row(laplace, OFFSET), force, spare(laplace))
+        for index in range(trial.size):
+            momentum[index] += step * (force[index] + trial[index])
+        _rotate(trial, momentum, step if kick + 1 < kicks else 0.5 * step)
+    new_weight = log_weight(laplace, fit, trial)
+    log_ratio = new_weight - weight + 0.5 * (gained - dot(trial, trial) - dot(momentum, momentum))
+    accepted = accept(stream, log_ratio)
+    if accepted:
+        copy(trial, standard)
+        weight = new_weight
+    return weight, math.exp(min(log_ratio, 0.0)) if log_ratio > -math.inf else 0.0, accepted
