@@ -19,6 +19,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from examples.benchmarks.compare import worker_rows
+from examples.benchmarks.latent_models import LATENT, latent_model
 from examples.benchmarks.measure import COMPILING_ALLOWANCE
 from examples.benchmarks.posteriordb_report import NUTPIE, OURS, Means, gap_to_nutpie, print_report
 
@@ -36,13 +37,19 @@ POSTERIORS = [
     "radon_all-radon_variable_intercept_noncentered",
     "lsat_data-lsat_model",
 ]
-SIMULATED = re.compile(r"groups_([1-9]\d*)")
+GROUPS = re.compile(r"groups_([1-9]\d*)")
+
+
+def is_simulated(name: str) -> bool:
+    return name in LATENT or bool(GROUPS.fullmatch(name))
 
 
 def load(folder: str | Path, name: str) -> pm.Model:
     """Build a posterior's model. This runs the checkout's own Python file for it."""
-    if simulated := SIMULATED.fullmatch(name):
-        return grouped_regression(int(simulated[1]))
+    if groups := GROUPS.fullmatch(name):
+        return grouped_regression(int(groups[1]))
+    if name in LATENT:
+        return latent_model(name)
     source, archive, _ = _files(folder, name)
     data = json.loads(zipfile.Path(archive, archive.stem).read_bytes())
     # The files use these names without importing them.
@@ -51,7 +58,7 @@ def load(folder: str | Path, name: str) -> pm.Model:
 
 def reference_means(folder: str | Path, name: str) -> Means:
     """The means of posteriordb's reference draws, which are of the Stan model. Empty if there are none."""
-    if SIMULATED.fullmatch(name) or not (path := _files(folder, name)[2]).exists():
+    if is_simulated(name) or not (path := _files(folder, name)[2]).exists():
         return {}
     summary = json.loads(path.read_text())
     columns = zip(summary["names"], summary["mean_value"], summary["mcse_mean"], strict=True)
@@ -118,13 +125,15 @@ def record(row: dict, output: Path | None) -> None:
     print(json.dumps({key: value for key, value in row.items() if key != "means"}), flush=True)
 
 
-def parse_options() -> argparse.Namespace:
+def parse_options(description: str | None, usual: list[str], *, from_folder: bool) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("folder", type=Path)
-    add("posteriors", nargs="*", default=POSTERIORS, help="default: " + ", ".join(POSTERIORS))
+    if from_folder:
+        add("folder", type=Path)
+    parser.set_defaults(folder=Path())
+    add("posteriors", nargs="*", default=usual, help="default: " + ", ".join(usual))
     add("--samplers", nargs="+", choices=[OURS, *NUTPIE], default=[OURS, *NUTPIE])
     add("--seeds", type=int, nargs="+", default=[0], metavar="SEED", help="one run for each (default 0)")
     add("--time-limit", type=float, default=120, help="CPU seconds for one run's sampling (default 120)")
@@ -134,7 +143,7 @@ def parse_options() -> argparse.Namespace:
     options = parser.parse_args()
     try:
         for name in options.posteriors:
-            if not SIMULATED.fullmatch(name):
+            if not is_simulated(name):
                 _files(options.folder, name)
         if options.output:
             options.output.touch()
@@ -144,15 +153,14 @@ def parse_options() -> argparse.Namespace:
     return options
 
 
-def main() -> None:
-    options = parse_options()
+def main(options: argparse.Namespace) -> None:
     rows, rehearsed = options.rows, options.cold
     for name in options.posteriors:
         for seed in options.seeds:
             done = {row["sampler"] for row in rows if (row["posterior"], row["seed"]) == (name, seed)}
             pending = set(options.samplers) - done
             if OURS in pending and not rehearsed:
-                list(run(options.folder, "groups_5", [OURS], 0, COMPILING_ALLOWANCE))
+                list(run(options.folder, "groups_50", [OURS], 0, COMPILING_ALLOWANCE))
                 rehearsed = True
             for family in (NUTPIE, [OURS]):
                 samplers = [sampler for sampler in family if sampler in pending]
@@ -161,8 +169,8 @@ def main() -> None:
                         row["gap_to_nutpie"] = gap_to_nutpie(row, rows)
                     rows.append(row)
                     record(row, options.output)
-    print_report(rows, options.posteriors, {name for name in options.posteriors if SIMULATED.fullmatch(name)})
+    print_report(rows, options.posteriors, {name for name in options.posteriors if GROUPS.fullmatch(name)})
 
 
 if __name__ == "__main__":
-    main()
+    main(parse_options(__doc__, POSTERIORS, from_folder=True))

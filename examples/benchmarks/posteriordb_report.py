@@ -73,7 +73,7 @@ def cell(runs: list[dict], key: str, summary: Callable, form: str) -> str:
 
 
 def print_report(rows: list[dict], posteriors: list[str], simulated: set[str]) -> None:
-    """The geometric means leave out the simulated posteriors."""
+    """The geometric means leave out the `simulated` posteriors."""
     for row in rows:
         if row["sampler"] == OURS and row["status"] == "ok":
             row["gap_to_nutpie"] = gap_to_nutpie(row, rows)

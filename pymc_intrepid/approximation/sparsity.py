@@ -111,8 +111,7 @@ def laid_out(entries: Entries, earlier: Integers, rank: int) -> Sparsity:
     terms = sparse.csr_array((weights, (sources, places))).tocoo()
     summed, diagonal = np.flatnonzero(earlier >= 0), np.arange(size)
     indices = order, storage.places(diagonal, diagonal), summed, earlier[summed], terms.col, terms.row
-    fields = *(x.astype(np.uint32) for x in indices), terms.data
-    return Sparsity(panels, rank, *fields)
+    return Sparsity._make([panels, rank, *(x.astype(np.uint32) for x in indices), terms.data])
 
 
 def factoring_time(sparsity: Sparsity) -> float:

@@ -79,6 +79,18 @@ def hierarchy():
     return [(lambda draws: np.log(draws["tau"]) < -1, shares[GRID < -1].sum())]
 
 
+def latents():
+    """Forty values of a random walk with an unknown step."""
+    y, step = np.random.default_rng(0).normal(np.sin(np.arange(40) / 5), 0.5), pm.LogNormal("step", -1, 0.7)
+    pm.Normal("levels", pt.cumsum(step * pm.Normal("shocks", shape=40)), 0.5, observed=y)
+    values, vectors = np.linalg.eigh(np.minimum.outer(*[np.arange(1, 41)] * 2))
+    spreads = np.sqrt(np.exp(2 * GRID)[:, None] * values + 0.25)
+    shares = softmax(
+        stats.norm.logpdf(GRID, -1, 0.7) + stats.norm.logpdf(y @ vectors, 0, spreads).sum(axis=1)
+    )
+    return [(lambda draws: np.log(draws["step"]), shares @ GRID)]
+
+
 def gradient():
     """Ten coordinates with a common factor and tails that no chart has."""
     pm.MvStudentT("t", 5, mu=np.zeros(10), scale=0.7 + 0.3 * np.eye(10))
@@ -136,8 +148,10 @@ def is_used(feature, kernel, density):
         integers: "integers" in kinds,
         labels: "z" not in names or "marginalised" in kinds,
         # Its scale moves together with its groups.
-        hierarchy: "ensemble" in kinds or any(chart.bent for plan in plans for chart in plan.charts),
-        gradient: trajectories,
+        hierarchy: bool(kinds & {"ensemble", "latent"})
+        or any(chart.bent for plan in plans for chart in plan.charts),
+        latents: "latent" in kinds,
+        gradient: trajectories or "latent" in kinds,
         emulator: "corrected" in kinds,
         other_steps: density.others == ("other",),
     }[feature]

@@ -24,6 +24,7 @@ FEATURES = [
 ]
 # `sample` drives one step, and refuses a model that needs another.
 PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair != (f.other_steps, f.emulator)]
+PAIRS += [(f.latents, x) for x in (f.symmetry, f.blocks, f.integers, f.labels, f.other_steps)]
 
 
 @pytest.mark.parametrize("pair", PAIRS, ids=lambda pair: "+".join(x.__name__ for x in pair))
@@ -38,20 +39,20 @@ def test_both_features_are_used_and_the_answer_is_right(pair, monkeypatch):
     assert chain.diagnostics.raised == ["others"] * (f.other_steps in pair)
 
 
-def test_one_change_point_leaves_a_hierarchy_its_gradient(monkeypatch):
+def test_one_change_point_is_a_hyperparameter_of_a_hierarchy(monkeypatch):
     """It has too many places to be summed out, and no chart of the whole fits its funnel."""
     groups, y = np.arange(24), np.random.default_rng(0).normal(np.arange(24) >= 12, 1.5)
     with pm.Model():
         change, tau = pm.DiscreteUniform("change", 1, 23), pm.LogNormal("tau", -0.5, 0.8)
         pm.Normal("y", pm.Normal("theta", 2.0 * (groups >= change), tau, shape=24), 1.5, observed=y)
-        idata, step, chain = f.run([], monkeypatch, draws=5000)
+        idata, _, chain = f.run([], monkeypatch)
     spreads, means = np.hypot(1.5, np.exp(f.GRID))[:, None, None], 2.0 * (groups >= groups[1:, None])
     shares = softmax(
         stats.norm.logpdf(y, means, spreads).sum(axis=-1) + stats.norm.logpdf(f.GRID, -0.5, 0.8)[:, None]
     )
     assert_mean(idata.posterior["change"], shares.sum(axis=0) @ groups[1:])
     assert_mean(np.log(idata.posterior["tau"]), shares.sum(axis=1) @ f.GRID)
-    assert all(f.is_used(x, chain.kernel, step._setup.density) for x in (f.gradient, f.hierarchy, f.integers))
+    assert chain.kernel.kind == "latent"
 
 
 def test_groups_with_two_modes_keep_the_mass_at_which_their_scale_is_zero(monkeypatch):

@@ -21,7 +21,7 @@ _STATIONS = np.linspace(-3, 3, 15)  # In the prior's spread.
 # A density that ends so few nats from its top has met a constraint, and has not overflowed.
 _EDGE = 1000.0
 # A value as a function of the latents, on the way to a mixture: log densities are sums of curved terms.
-_AFFINE, _CURVED, _LOG_DENSITY, _DENSITY, _SUM_OF_DENSITIES = range(5)
+_AFFINE, _EXPONENTIAL, _CURVED, _LOG_DENSITY, _DENSITY, _SUM_OF_DENSITIES = range(6)
 _LOGS_OF_MIXTURES = {"Softplus": _LOG_DENSITY, "Log1p": _DENSITY, "Log": _SUM_OF_DENSITIES}
 
 
@@ -53,11 +53,32 @@ def shape_in(problem: Problem, coordinates: Integers, origins: Matrix, rng: np.r
     return worst
 
 
+def is_quadratic(problem: Problem, coordinates: Integers, origins: Matrix, rng: np.random.Generator) -> bool:
+    """Whether every one of these coordinates' slopes is straight along lines on which they all move."""
+    for origin in origins:
+        points = np.tile(origin, (3, 1))
+        step = problem.unit[coordinates] * rng.standard_normal(coordinates.size)
+        points[:, coordinates] += np.outer([-1, 1, 3], step)
+        slopes = problem.gradients(points)[:, coordinates]
+        sizes = np.abs(slopes).sum(axis=0)
+        if not (np.abs(np.diff(slopes, 2, axis=0)) <= 1e-6 * sizes + 1e-12 * sizes.max()).all():
+            return False
+    return True
+
+
 class Meeting(NamedTuple):
     """How some leaves meet in a graph."""
 
     additive: bool  # Whether each function that bends has the same leaves in all its arguments.
     mixed: bool  # Whether they are within a mixture, which may hide a narrow peak.
+
+
+def _bent(form: int, kind: str) -> int:
+    if kind == "Exp":
+        return _EXPONENTIAL if form == _AFFINE else _DENSITY
+    if kind == "Log" and form == _EXPONENTIAL:
+        return _AFFINE
+    return _LOG_DENSITY if form > _CURVED or kind in PRODUCTS else _CURVED
 
 
 def meeting(total: Any, leaves: Sequence[Any]) -> Meeting:
@@ -67,15 +88,12 @@ def meeting(total: Any, leaves: Sequence[Any]) -> Meeting:
         form, sets = max(forms[x] for x in inputs), {held[x] for x in inputs}
         if is_linear(node, places):
             adds = kind in ("Add", "Sub", "Sum") or kind in PRODUCTS
-            form += adds and form in (_CURVED, _DENSITY)
+            form += adds and form in (_EXPONENTIAL, _CURVED, _DENSITY)
         elif len(sets) > 1 or not (is_elementwise(node) or kind in PRODUCTS):
             return Meeting(False, mixed)
         else:
             mixed |= form >= _LOGS_OF_MIXTURES.get(kind, np.inf)
-            exponential = kind == "Exp" and form > _AFFINE
-            form = (
-                _DENSITY if exponential else _LOG_DENSITY if form > _CURVED or kind in PRODUCTS else _CURVED
-            )
+            form = _bent(form, kind)
         for output in node.outputs:
             held[output], forms[output] = frozenset().union(*sets), form
     return Meeting(True, mixed)

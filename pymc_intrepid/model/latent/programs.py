@@ -7,7 +7,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_intrepid.approximation.sparsity import factoring_time, laid_out
+from pymc_intrepid.approximation.sparsity import Entries, factoring_time, laid_out
 from pymc_intrepid.base.arrays import Integers
 from pymc_intrepid.core.problem import Latents, Problem
 from pymc_intrepid.kernels.latent.precision import Sparsity
@@ -18,7 +18,7 @@ from pymc_intrepid.model.graph import terms
 from pymc_intrepid.model.graph.interpreter import without_c_compiler
 from pymc_intrepid.model.graph.traversal import kind_of, rewritten
 from pymc_intrepid.model.graph.trial_points import varied_rows
-from pymc_intrepid.model.latent.choice import OTHER, QUADRATIC, chosen_leaves, shape_in
+from pymc_intrepid.model.latent.choice import OTHER, chosen_leaves, is_quadratic, shape_in
 from pymc_intrepid.model.latent.factors import Trials
 from pymc_intrepid.model.latent.flow import (
     PRODUCTS,
@@ -61,8 +61,8 @@ def find_latents(graph: DensityGraph, problem: Problem) -> Latents | None:
     values = [x for x, leaf in leaves.items() if leaf in chosen]
     if len(values) in (0, len(graph.vars)):
         return None
-    quadratic = all(shapes[x] == QUADRATIC for x in values)
-    return Latents(np.concatenate([parts[x] for x in values]), quadratic, plain)
+    coordinates = np.concatenate([parts[x] for x in values])
+    return Latents(coordinates, is_quadratic(problem, coordinates, origins, rng), plain)
 
 
 def _without_products_of_latents(total: Any, leaves: list[Any]) -> Any:
@@ -79,23 +79,36 @@ def _without_products_of_latents(total: Any, leaves: list[Any]) -> Any:
     return rewritten([total], as_a_sum)[0]
 
 
-def curvature_programs(graph: DensityGraph, coordinates: Integers) -> CurvaturePrograms:
-    """For the variables with these coordinates. It raises if their Hessian cannot be written, or is too large."""
-    values = [
-        x
-        for x, part in zip(graph.vars, graph.layout.slices, strict=True)
-        if part.start in coordinates and part.stop > part.start
-    ]
+class CurvatureGraph(NamedTuple):
+    value: Any  # The log density,
+    vector: Any  # and the latents' gradient followed by the numbers that the entries read.
+    entries: Entries
+    earlier: Integers  # For each latent, the one whose running sum it adds to, or -1.
+    rank: int
+
+
+def curvature_graph(graph: DensityGraph, values: list[Any]) -> CurvatureGraph:
+    """For these value variables. It raises if their Hessian cannot be written, or is too large."""
     total, leaves = plain_density(graph)
     latent = [leaves[x] for x in values]
     total, sums, earlier = in_running_sums(_without_products_of_latents(total, latent), latent)
-    rows = {leaves.get(x, x): y[1:5] for x, y in varied_rows(graph.model, graph.point_by_variable).items()}
-    rows |= {leaf: rows[leaf].astype(np.float64) for leaf in leaves.values()}
+    # The nearest rows may share all their integers, and the furthest may overflow.
+    rows = {x: y[1:-1] for x, y in varied_rows(graph.model, graph.point_by_variable).items()}
+    rows |= {leaf: rows.pop(x).astype(np.float64) for x, leaf in leaves.items()}
     written, length, entries, rank = precision_of(total, sums, Trials(rows))
-    sparsity = laid_out(entries, earlier, rank)
     gradient = pytensor.grad(total, latent, disconnected_inputs="ignore")
     vector = pt.specify_shape(pt.concatenate([x.ravel() for x in (*gradient, *written)]), length)
     value, vector = on_value_variables([total, vector], leaves)
+    return CurvatureGraph(value, vector, entries, earlier, rank)
+
+
+def curvature_programs(graph: DensityGraph, coordinates: Integers) -> CurvaturePrograms:
+    """For the variables with these coordinates."""
+    values = [
+        graph.vars[k] for k in np.unique(graph.layout.by_coordinate(range(len(graph.vars)))[coordinates])
+    ]
+    value, vector, entries, earlier, rank = curvature_graph(graph, values)
+    sparsity = laid_out(entries, earlier, rank)
     priors = [x for x in graph.parts.prior.values() if set(values).isdisjoint(ancestors([x]))]
     time = estimated_cost([value, vector], graph.point_by_variable) + factoring_time(sparsity)
     hyperprior = Program(graph, TERMS, terms.total(priors), written=pt.specify_shape(pt.zeros(1), 1))

@@ -1,0 +1,122 @@
+"""Whole runs on models whose latents are integrated out, against exact answers."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+import pymc_intrepid as intrepid
+from tests.models.sampling import assert_mean, pymc_in_python, sample  # noqa: F401
+
+LOGS = np.linspace(-9, 3, 1201)
+
+
+def run(model, **options):
+    step = intrepid.IntrepidMetropolis(model=model)
+    idata = sample(model, step, **options)
+    assert not idata.sample_stats["intrepid_warnings"].any()
+    return idata, step._chain.kernel.kind
+
+
+def normal_groups(count, spread):
+    """The model, and the log of the evidence's density at each of LOGS for the scale."""
+    y = np.random.default_rng(count).normal(1, np.hypot(1, spread), count)
+    with pm.Model() as model:
+        effects = pm.Normal("effects", pm.Normal("mean", 0, 5), pm.HalfNormal("scale", 2), shape=count)
+        pm.Normal("y", effects, 1, observed=pm.Data("data", y))
+    variances = 1 + np.exp(2 * LOGS)
+    logs = (
+        -(count - 1) / 2 * np.log(2 * np.pi * variances)
+        - count * y.var() / (2 * variances)
+        - np.log(count) / 2
+    )
+    logs += stats.norm.logpdf(y.mean(), 0, np.sqrt(25 + variances / count))
+    return model, logs + stats.halfnorm.logpdf(np.exp(LOGS), scale=2) + LOGS
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.7])
+def test_a_thousand_groups_have_their_scale_and_their_evidence(spread):
+    """With no spread, most of the mass is in the funnel's neck."""
+    model, logs = normal_groups(1000, spread)
+    idata, kind = run(model, draws=1000)
+    levels = np.interp(np.log(idata.posterior["scale"]), LOGS, softmax(logs).cumsum() - softmax(logs) / 2)
+    assert kind == "latent"
+    assert_mean(levels[..., None] < [0.03, 0.5, 0.97], [0.03, 0.5, 0.97], 500)
+    evidence = intrepid.log_evidence(idata, model=model, random_seed=1)
+    assert evidence.reliable and evidence.mcse < 0.02
+    assert evidence.value == pytest.approx(logsumexp(logs) + np.log(0.01), abs=4.5 * evidence.mcse)
+
+
+def test_sparse_counts_get_their_exact_posterior_and_not_laplaces():
+    y, nodes = (
+        np.random.default_rng(0).poisson(np.exp(np.random.default_rng(1).normal(-1, 1.5, 200))),
+        LOGS[::5] + 3,
+    )
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(pm.LogNormal("scale") * pm.Normal("z", shape=y.size) - 1), observed=y)
+    idata, kind = run(model, draws=1000)
+    grid = np.linspace(-0.5, 1.2, 171)
+    terms = stats.poisson.pmf(y[:, None, None], np.exp(np.exp(grid)[:, None] * nodes - 1)) * stats.norm.pdf(
+        nodes
+    )
+    shares = softmax(np.log(terms.sum(axis=2)).sum(axis=0) + stats.norm.logpdf(grid))
+    assert kind == "latent"
+    assert_mean(np.log(idata.posterior["scale"]), shares @ grid, 500)
+    assert_mean(idata.posterior["z"][..., :10], (terms[:10] @ nodes / terms[:10].sum(axis=2)) @ shares, 500)
+
+
+def test_modes_of_the_hyperparameters_get_their_weights():
+    """A series seen with little noise is either smooth or rough, and the latents' scales differ between the two."""
+    y = np.random.default_rng(2).normal(0, 0.5, 60)
+    with pm.Model() as model:
+        sign = pm.Normal("sign", 0.3, 1)
+        pm.Normal("size", sign**2, 0.15, observed=1.0)
+        pm.Normal("y", pm.Normal("x", 0, pt.exp(0.1 * sign - 0.8), shape=y.size), 0.2, observed=y)
+    idata, kind = run(model, draws=1000)
+    grid = np.linspace(-2, 2, 4000)
+    logs = stats.norm.logpdf(y, 0, np.hypot(0.2, np.exp(0.1 * grid - 0.8))[:, None]).sum(axis=1)
+    share = softmax(logs + stats.norm.logpdf(grid, 0.3) + stats.norm.logpdf(1, grid**2, 0.15))[grid > 0].sum()
+    assert kind == "latent" and 0.1 < share < 0.9
+    assert_mean(idata.posterior["sign"] > 0, share, 500)
+    for found in (f(idata, model=model, random_seed=1) for f in (intrepid.find_modes, intrepid.weigh_modes)):
+        expected = pytest.approx(
+            [max(share, 1 - share), min(share, 1 - share)], abs=4.5 * found.summary["weight_mcse"].max()
+        )
+        assert found.summary["weight"].tolist() == expected and not found.warnings
+
+
+def test_a_second_peak_in_one_of_many_latents_is_not_lost():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0.2, pm.LogNormal("scale", 0, 0.01), shape=200)
+        pm.Normal("square", x[137] ** 2, 0.1, observed=1.0)
+    idata, kind = run(model)
+    grid = np.linspace(-2, 2, 4000)
+    assert kind != "latent"
+    share = softmax(stats.norm.logpdf(grid, 0.2) + stats.norm.logpdf(1, grid**2, 0.1))[grid > 0].sum()
+    assert_mean(idata.posterior["x"][..., 137] > 0, share)
+
+
+def test_a_run_resumes_exactly_and_keeps_to_its_budget(tmp_path):
+    options = {"model": normal_groups(1000, 0.7)[0], "chains": 2, "cores": 1, "random_seed": 1, "quiet": True}
+    whole = intrepid.sample(60, **options)
+    intrepid.sample(25, checkpoint=tmp_path, **options)
+    resumed = intrepid.sample(60, checkpoint=tmp_path, **options)
+    assert (resumed.posterior["effects"].values == whole.posterior["effects"].values).all()
+    stats = intrepid.sample(max_calls=42_000, **options | {"chains": 1}).sample_stats
+    assert stats["intrepid_calls"].sum() + stats["intrepid_tuning_calls"][:, -1].sum() <= 42_000
+    assert stats.sizes["draw"] > 1000
+
+
+def test_new_data_get_a_new_hessian():
+    model = normal_groups(1000, 0.7)[0]
+    step = intrepid.IntrepidMetropolis(model=model)
+    pm.set_data({"data": 3 * (y := model["data"].get_value())}, model)
+    scales = sample(model, step, chains=1).posterior["scale"]
+    assert step._chain.kernel.kind == "latent"
+    assert scales.mean() == pytest.approx(np.sqrt(9 * y.var() - 1), abs=float(scales.std()))
+
+
+def test_latents_may_pass_the_limit_on_other_coordinates():
+    assert intrepid.IntrepidMetropolis(model=normal_groups(20_001, 0.7)[0])._setup.integrates()
