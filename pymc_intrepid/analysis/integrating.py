@@ -63,15 +63,13 @@ def integrated(setup: Setup, evaluator: BoundEvaluator, rows: Matrix) -> Integra
     if evaluator.left < 100 * CALLS_IN_A_FIT * (1 + problem.dimension - latents.coordinates.size):
         return None
 
-    def fitter(anchors: Anchors, smooth: bool) -> Fitter:
-        return Fitter(
-            problem, latents.coordinates, curvature, anchors, quadratic=latents.quadratic, smooth=smooth
-        )
-
-    smooth = fitter(Anchors.at(problem, latents.coordinates, rows[-1]), True)
+    anchors = Anchors.at(problem, latents.coordinates, rows[-1])
+    smooth = Fitter(
+        problem, latents.coordinates, curvature, anchors, quadratic=latents.quadratic, smooth=True
+    )
     count = min(_CHECKED_DRAWS, evaluator.left // (40 * CALLS_IN_A_FIT))
     if smooth.other_peaks(rows[:: 1 + len(rows) // count], rows[-1]).max() > -np.inf:
         return None
     hyper = rows[:, smooth.hyper]
     anchors = smooth.anchors(np.median(hyper, axis=0)[None], hyper.std(axis=0)[None] + 1e-9, rows[-1])
-    return Integrated(smooth, fitter(anchors, False))
+    return Integrated(smooth, smooth.anchored(anchors, smooth=False))

@@ -73,6 +73,7 @@ class Options:
     second_looks: int = 2  # A round's charts for known modes, which may hide a spike or a broad base.
     most_charts: int = 256  # Each transition evaluates them all.
     most_chart_numbers: int = 20_000_000
+    light_peaks: int = 4  # Are remembered, in case the density that was searched underrates them.
     modes_before_recombining: int = 8  # Past this, modes that only swap coordinates get no chart.
     combined_peaks: int = 40  # So many show nearly every value that a coordinate takes.
 
@@ -113,8 +114,8 @@ class Options:
 
     # Latent variables.
     most_hyperparameters: int = 32  # Their search and their moves have no gradient.
-    small_dimension: int = 32  # Up to this, the charts of the whole come first,
-    time_before_latents: float = 0.2e6  # and may begin rounds for so long.
+    small_dimension: int = 32  # Up to this and with no hierarchy, the charts of the whole come first.
+    time_before_latents: float = 0.2e6  # While they fit, they may begin rounds for so long.
 
     # Charts.
     probe_draws: ByCost = (128, 16)  # Importance draws that measure a chart.

@@ -48,6 +48,7 @@ class Curvature(NamedTuple):
     width: int  # Of what the first writes.
     sparsity: Sparsity
     time: float  # Rough microseconds for one of Newton's steps.
+    single: bool = False  # Whether the model reads the latents in single precision.
 
 
 class Expansion(NamedTuple):

@@ -65,7 +65,9 @@ def tuned_from(peaks: Peaks, real: Problem, settings: Settings, effort: Effort, 
             if not modes or real.calls - before < effort.search_calls / 2:
                 modes.append(_mode(summit, peaks.visits[peaks.summits.index(summit)], real, effort, rng))
         found = reduce(add, (mode.peak for mode in modes))
-        search = Search(real.options, found, modes=modes, sent=peaks.climbs, calls=real.calls - before)
+        search = Search(
+            real.options, found, found[:0], modes=modes, sent=peaks.climbs, calls=real.calls - before
+        )
         search.best_rough_mass = float(found.log_masses.max())
         search.prune()
         # Those that there were no calls to chart get scouts.

@@ -38,6 +38,7 @@ from pymc_intrepid.sampler.effort import COSTLY_CALL_TIME, Effort, choose_effort
 from pymc_intrepid.sampler.frozen import FrozenChainError
 from pymc_intrepid.sampler.moves.charts import ChartMoves
 from pymc_intrepid.sampler.moves.latent.fitter import load_latent_kernels
+from pymc_intrepid.sampler.moves.latent.prospects import comes_first, leaves_few
 from pymc_intrepid.sampler.search.starts import NoFeasibleStartError, UnboundedDensityError
 
 # Below this dimension differences and sweeps serve as well as a gradient, which takes seconds to compile.
@@ -210,10 +211,8 @@ class Setup:
 
     def integrates(self) -> bool:
         """Whether chains can be expected to integrate latents out. If so, their code has been compiled."""
-        latents, size = self.latents(), self.density.layout.size
-        if not (
-            latents and latents.plain and size - latents.coordinates.size <= self.options.most_hyperparameters
-        ):
+        latents = self.latents()
+        if not (latents and latents.plain and leaves_few(self.problem(None, 0), latents)):
             return False
         return self.density.curvature(latents.coordinates) is not None
 
@@ -224,14 +223,16 @@ class Setup:
             return None
         if (program := programs.curvature) not in bound:
             functions = binding.beside(program), binding.beside(programs.hyperprior)
-            bound[program] = Curvature(*functions, program.width, programs.sparsity, programs.time)
+            bound[program] = Curvature(
+                *functions, program.width, programs.sparsity, programs.time, programs.single
+            )
         return bound[program]
 
     def prepare(self) -> None:
         """Compile what chains will need before there are workers, and refuse a model that is too large for them."""
-        problem, size = self.problem(None, 0), self.density.layout.size
+        problem = self.problem(None, 0)
         load_kernels(problem, tuning=self.settings.scale is None)
-        if size > self.options.small_dimension and self.integrates():
+        if comes_first(problem) and self.integrates():
             load_latent_kernels(problem)
         else:
             self.density.require_room(latents=False)

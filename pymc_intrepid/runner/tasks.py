@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Job:
     saved: bool
     function = LIKELIHOOD
 
-    @property
+    @cached_property
     def costly(self) -> bool:
         """Whether calls are worth a log, and a worker each. Those that fit latents are too many and too large."""
         return is_costly(self.setup.density) and not self.setup.integrates()

@@ -13,7 +13,6 @@ from pymc_intrepid.sampler.kernel import Kernel
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
 from pymc_intrepid.sampler.moves.integers.ties import tied_integers
 from pymc_intrepid.sampler.moves.latent.adapter import LatentAdapter
-from pymc_intrepid.sampler.moves.latent.moves import Latent
 from pymc_intrepid.sampler.moves.shared import SharedAdapter
 from pymc_intrepid.sampler.parts import WHOLE, find_parts, interwoven
 from pymc_intrepid.sampler.search.modes import Mode
@@ -50,19 +49,24 @@ class Warmup:
         latent = self.latent
         if self._latents_are_due(problem):
             latent.run_round(problem)
-            self.kernel, self.diagnostics, self.states = latent.kernel, latent.diagnostics, latent.states
+            if blocked := self._blocks_beside_latents(problem, rng):
+                self._round_of_parts(problem, rng, blocked)
+            else:
+                self.kernel, self.diagnostics, self.states = latent.kernel, latent.diagnostics, latent.states
         else:
             self._round_of_parts(problem, rng)
         self.rounds += 1
 
-    def _round_of_parts(self, problem: Problem, rng: np.random.Generator) -> None:
+    def _round_of_parts(
+        self, problem: Problem, rng: np.random.Generator, found: Structure | None = None
+    ) -> None:
         whole, origin = self.whole, problem.calls - self.calls
-        if not (self.trials or whole.done) and (
+        if not (found or self.trials or whole.done) and (
             whole.rounds or (problem.chartable and not self._has_ties(problem))
         ):
             whole.run_round(problem)
         with problem.limited_to(whole.effort.tuning_calls - (problem.calls - origin)):
-            found = self._new_structure(problem, rng)
+            found = found or self._new_structure(problem, rng)
         if not (found and len(found.blocks)) and self._latents_are_due(problem):
             self.calls = problem.calls - origin
             return
@@ -81,7 +85,7 @@ class Warmup:
             if trials.done:
                 self._take_mix(trials, problem, expansion, rng)
         elif whole.pilot:
-            self.kernel, self.diagnostics = whole.kernel, whole.diagnostics(problem)
+            self.kernel, self.diagnostics = whole.kernel, self.latent.of_whole(problem)
             self.states = [whole.state]
         self.calls = problem.calls - origin
 
@@ -89,7 +93,7 @@ class Warmup:
         """A start for another chain."""
         return (
             self.states[rng.integers(len(self.states))]
-            if self.trials or isinstance(self.kernel, Latent)
+            if self.trials or self.latent.kernel
             else self.whole.search.typical_state(rng)
         )
 
@@ -113,6 +117,14 @@ class Warmup:
     @property
     def _has_blocks(self) -> bool:
         return bool(self.structure and len(self.structure.blocks))
+
+    def _blocks_beside_latents(self, problem: Problem, rng: np.random.Generator) -> Structure | None:
+        """The hyperparameters may have blocks among them. The latents then go with the shared coordinates."""
+        charts = self.latent.charts
+        if not charts or charts.rounds > charts.search.rounds:
+            return None
+        with problem.limited_to(self.whole.effort.tuning_calls):
+            return with_blocks(Structure(self.latent.states[0][0]), charts, problem, rng)
 
     def _latents_are_due(self, problem: Problem) -> bool:
         due = not self.trials and self.latent.is_due(problem)
@@ -155,7 +167,7 @@ class Warmup:
             trials.tuning.states,
         )
         if self.whole.done and not self._has_blocks:
-            whole = self.whole.diagnostics(problem)
+            whole = self.latent.of_whole(problem)
             diagnostics.take_warnings(whole)
             diagnostics.modes = max(diagnostics.modes, whole.modes)
         if self.whole.changing:  # What the replicas saw holds only for the other steps' present values.

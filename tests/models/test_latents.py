@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
@@ -96,6 +97,43 @@ def test_a_second_peak_in_one_of_many_latents_is_not_lost():
     assert kind != "latent"
     share = softmax(stats.norm.logpdf(grid, 0.2) + stats.norm.logpdf(1, grid**2, 0.1))[grid > 0].sum()
     assert_mean(idata.posterior["x"][..., 137] > 0, share)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_neck_that_rounding_closes_is_no_mode(dtype):
+    """There every group equals the mean exactly, and the density is as high as it would be at their peak."""
+    y = np.random.default_rng(0).normal(1000, 0.95, 100)
+    with pytensor.config.change_flags(floatX=dtype), pm.Model() as model:
+        scale = pm.LogNormal("scale", 0, 5 if dtype == "float64" else 2)
+        pm.Normal("y", pm.Normal("x", pm.Normal("mean", 1000, 10), scale, shape=100), 1, observed=y)
+        idata, kind = run(model, draws=1500)
+    logs = np.linspace(-30, 2, 3201)
+    variances = 1 + np.exp(2 * logs)
+    levels = (
+        stats.norm.logpdf(logs, 0, 5 if dtype == "float64" else 2)
+        - 49.5 * np.log(variances)
+        - 50 * y.var() / variances
+    )
+    edge = logs[softmax(levels).cumsum().searchsorted(0.05)]
+    assert kind == "latent"
+    assert_mean(np.log(idata.posterior["scale"]) < edge, 0.05)
+
+
+def test_a_tail_that_laplaces_approximation_hides_is_left_to_other_moves():
+    """With one outcome for each group, the scale's posterior is its prior. The approximation ends near 3."""
+    with pm.Model() as model:
+        effects = pm.LogNormal("scale") * pm.Normal("z", shape=300)
+        pm.Bernoulli("y", logit_p=effects, observed=np.arange(300) % 2)
+    sample(model, step := intrepid.IntrepidMetropolis(model=model), draws=1, chains=1)
+    assert step._setup.integrates() and step._chain.kernel.kind == "charts"
+
+
+def test_a_mode_that_laplaces_approximation_hides_is_not_lost_in_silence():
+    with pm.Model() as model:
+        scale = pt.exp(pm.NormalMixture("level", [0.5, 0.5], [-2, 1], 0.1))
+        pm.Bernoulli("y", logit_p=pm.Normal("x", 0, scale, shape=300), observed=np.arange(300) % 2)
+    idata = sample(model, chains=1)
+    assert idata.sample_stats["intrepid_warnings"].any() or 0.3 < (idata.posterior["level"] > 0).mean() < 0.7
 
 
 def test_a_run_resumes_exactly_and_keeps_to_its_budget(tmp_path):

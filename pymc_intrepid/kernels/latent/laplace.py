@@ -1,11 +1,13 @@
 """The Laplace fit of the latents x, given the other coordinates h: their peak m(h), and a root F(h) of the precision.
 
-A fit is one array: h, m, the log of the mass, log det F, and then F. Any array of that form with finite entries
+A fit is one array: h, m, a few numbers, and then F. Any array of that form with finite entries
 gives a change of variables, x = m + F⁻ᵀu. So where Newton's method fails, the fit is poor but still serves.
 """
 
 import math
 from typing import NamedTuple
+
+import numpy as np
 
 from pymc_intrepid.base.arrays import Integers, Vector
 from pymc_intrepid.kernels.jit import kernel, view
@@ -23,8 +25,8 @@ _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 # The rows of `Laplace.work`. The spare space follows them.
 STANDARD, TRIAL, MOMENTUM, FORCE, OFFSET, SPARE = range(6)
-# The numbers in a fit.
-LOG_MASS, LOG_DETERMINANT = range(2)
+# The numbers in a fit. Its blur is the squared length, in standard coordinates, of the latents' rounding.
+LOG_MASS, LOG_DETERMINANT, BLUR, NUMBERS = range(4)
 
 
 class Laplace(NamedTuple):
@@ -42,6 +44,7 @@ class Laplace(NamedTuple):
     unit: Vector  # The latents' spread under the prior.
     # Newton's method starts from the nearest anchor. Each has h, widths of h, m, and m's slope along each width.
     anchors: Vector
+    single: bool  # Whether the model rounds x to single precision.
     quadratic: bool  # Whether the log density seems to be, in x.
     tolerance: float  # It ends with a step whose squared length, in standard coordinates, is less.
     fits: Vector  # The latest few,
@@ -74,12 +77,12 @@ def peak_of(laplace: Laplace, fit: Vector) -> Vector:
 
 @view
 def numbers_of(laplace: Laplace, fit: Vector) -> Vector:
-    return fit[laplace.point.size : laplace.point.size + 2]
+    return fit[laplace.point.size : laplace.point.size + NUMBERS]
 
 
 @view
 def root_of(laplace: Laplace, fit: Vector) -> Vector:
-    return fit[laplace.point.size + 2 :]
+    return fit[laplace.point.size + NUMBERS :]
 
 
 @kernel
@@ -89,7 +92,8 @@ def place(laplace: Laplace, fit: Vector, length: float, offset: Vector) -> bool:
     for index in range(laplace.hyper.size):
         point[laplace.hyper[index]] = fit[index]
     for index in range(peak.size):
-        point[laplace.latent[index]] = value = peak[index] + length * offset[index] if length else peak[index]
+        value = peak[index] + length * offset[index] if length else peak[index]
+        point[laplace.latent[index]] = np.float32(value) if laplace.single else value
         finite &= abs(value) < math.inf
     return finite
 
@@ -113,10 +117,19 @@ def height(laplace: Laplace, with_curvature: bool) -> float:
 
 
 @kernel
-def _damped_root(laplace: Laplace, root: Vector) -> float:
-    sparsity = laplace.sparsity
+def _blur(laplace: Laplace, precision: Vector, peak: Vector) -> float:
+    sparsity, total = laplace.sparsity, 0.0
+    for column in range(peak.size):
+        total += abs(precision[sparsity.diagonal[column]]) * peak[sparsity.order[column]] ** 2
+    return total * (2.0**-48 if laplace.single else 2.0**-106)
+
+
+@kernel
+def _damped_root(laplace: Laplace, fit: Vector) -> float:
+    sparsity, root = laplace.sparsity, root_of(laplace, fit)
     for damping in _DAMPINGS:
         assemble(sparsity, laplace.written, root)
+        numbers_of(laplace, fit)[BLUR] = _blur(laplace, root, peak_of(laplace, fit))
         for column in range(laplace.unit.size if damping else 0):
             entry = sparsity.diagonal[column]
             root[entry] += damping * (abs(root[entry]) + laplace.unit[sparsity.order[column]] ** -2)
@@ -134,6 +147,7 @@ def _give_up(laplace: Laplace, fit: Vector, log_mass: float) -> None:
         root[index] = 0.0
     for column in range(laplace.unit.size):
         root[sparsity.diagonal[column]] = laplace.unit[sparsity.order[column]] ** -2
+    numbers[BLUR] = 0.0
     numbers[LOG_MASS], numbers[LOG_DETERMINANT] = log_mass, take_root(sparsity, root, spare(laplace))
 
 
@@ -145,6 +159,13 @@ def _aim(laplace: Laplace, root: Vector) -> float:
     whiten(laplace.sparsity, root, step, force, spare(laplace))
     colour(laplace.sparsity, root, force, step, spare(laplace))
     return dot(force, force) + 0.0 * dot(step, step)
+
+
+@kernel
+def _take_peak(laplace: Laplace, peak: Vector) -> None:
+    """From `laplace.point`, so that it is rounded as the model would round it."""
+    for index in range(peak.size):
+        peak[index] = laplace.point[laplace.latent[index]]
 
 
 @kernel
@@ -168,10 +189,10 @@ def newton(laplace: Laplace, fit: Vector, nearly_done: bool) -> None:
         if not abs(value) < math.inf:
             _give_up(laplace, fit, -math.inf if value < 0.0 else math.nan)
             return
-        add_multiple(peak[: peak.size * (attempt > 0)], length, step)
+        _take_peak(laplace, peak)
         fresh = attempt > 0 or not nearly_done
         if fresh:
-            numbers[LOG_DETERMINANT] = _damped_root(laplace, root)
+            numbers[LOG_DETERMINANT] = _damped_root(laplace, fit)
         before, promise, last, length = promise, _aim(laplace, root), value, 1.0
         if not abs(numbers[LOG_DETERMINANT] + promise) < math.inf:
             _give_up(laplace, fit, math.nan)
@@ -179,7 +200,8 @@ def newton(laplace: Laplace, fit: Vector, nearly_done: bool) -> None:
         numbers[LOG_MASS] = value - numbers[LOG_DETERMINANT] + _LOG_ROOT_TWO_PI * peak.size
         # Rounding may keep the steps from getting any shorter.
         if fresh and (promise < laplace.tolerance or 0.9 * before < promise < _SLIGHT):
-            add_multiple(peak, 1.0, step)
+            place(laplace, fit, 1.0, step)
+            _take_peak(laplace, peak)
             numbers[LOG_MASS] += 0.5 * promise
             return
 

@@ -7,7 +7,7 @@ order of rotations and kicks is that of Casas, Sanz-Serna and Shaw (2022). A wro
 import math
 
 from pymc_intrepid.base.arrays import Stream, Vector
-from pymc_intrepid.kernels.jit import entry_point, inlined, kernel
+from pymc_intrepid.kernels.jit import entry_point, inlined
 from pymc_intrepid.kernels.latent.laplace import (
     FORCE,
     MOMENTUM,
@@ -16,15 +16,18 @@ from pymc_intrepid.kernels.latent.laplace import (
     TRIAL,
     Laplace,
     fit_in,
-    peak_of,
-    place,
     root_of,
     row,
     slot_for,
     spare,
 )
-from pymc_intrepid.kernels.latent.precision import colour, standardise, whiten
-from pymc_intrepid.kernels.latent.targets import log_weight, weight_over_density
+from pymc_intrepid.kernels.latent.precision import whiten
+from pymc_intrepid.kernels.latent.targets import (
+    find_standard,
+    log_weight,
+    place_standard,
+    weight_over_density,
+)
 from pymc_intrepid.kernels.streams import accept, normal
 from pymc_intrepid.kernels.target import log_density_and_gradient
 from pymc_intrepid.kernels.vectors import copy, dot
@@ -38,36 +41,23 @@ def _rotate(standard: Vector, momentum: Vector, angle: float) -> None:
         standard[index], momentum[index] = cosine * first + sine * second, cosine * second - sine * first
 
 
-@kernel
-def _place_standard(laplace: Laplace, fit: Vector, standard: Vector) -> None:
-    colour(laplace.sparsity, root_of(laplace, fit), standard, row(laplace, OFFSET), spare(laplace))
-    place(laplace, fit, 1.0, row(laplace, OFFSET))
-
-
 @entry_point
 def enter(laplace: Laplace, position: Vector, hyper: Vector) -> float:
     """Fill in h and u for a position. Returns what its `log_weight` has over its log density."""
     for index in range(hyper.size):
         hyper[index] = position[laplace.hyper[index]]
-    fit, offset, standard = (
-        fit_in(laplace, slot_for(laplace, hyper)),
-        row(laplace, OFFSET),
-        row(laplace, STANDARD),
-    )
-    peak = peak_of(laplace, fit)
-    for index in range(peak.size):
-        offset[index] = position[laplace.latent[index]] - peak[index]
-    standardise(laplace.sparsity, root_of(laplace, fit), offset, standard, spare(laplace))
-    return weight_over_density(laplace, fit, standard)
+    fit, standard = fit_in(laplace, slot_for(laplace, hyper)), row(laplace, STANDARD)
+    find_standard(laplace, fit, position, standard)
+    return weight_over_density(laplace, fit, position, standard)
 
 
 @entry_point
 def leave(laplace: Laplace, position: Vector, hyper: Vector) -> float:
     """Fill in the position for h and u, and return the same as `enter`."""
     fit, standard = fit_in(laplace, slot_for(laplace, hyper)), row(laplace, STANDARD)
-    _place_standard(laplace, fit, standard)
+    place_standard(laplace, fit, standard)
     copy(laplace.point, position)
-    return weight_over_density(laplace, fit, standard)
+    return weight_over_density(laplace, fit, position, standard)
 
 
 @entry_point
@@ -82,7 +72,7 @@ def turn(
     step, gained = angle / max(kicks, 1), dot(trial, trial) + dot(momentum, momentum)
     _rotate(trial, momentum, 0.5 * step if kicks else step)
     for kick in range(kicks):
-        _place_standard(laplace, fit, trial)
+        place_standard(laplace, fit, trial)
         if log_density_and_gradient(laplace.target, laplace.point, gradient) == -math.inf:
             return weight, 0.0, False
         for index in range(trial.size):

@@ -9,6 +9,8 @@ from typing import Any
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.kernels.jit import entry_point, inlined, kernel
 from pymc_intrepid.kernels.latent.laplace import (
+    BLUR,
+    FORCE,
     LOG_DETERMINANT,
     LOG_MASS,
     OFFSET,
@@ -26,7 +28,7 @@ from pymc_intrepid.kernels.latent.laplace import (
     spare,
     start_from_anchor,
 )
-from pymc_intrepid.kernels.latent.precision import colour
+from pymc_intrepid.kernels.latent.precision import colour, standardise
 from pymc_intrepid.kernels.latent.records import reader_and_writer, vector_at
 from pymc_intrepid.kernels.target import call_address, log_density
 from pymc_intrepid.kernels.vectors import copy, dot
@@ -35,6 +37,7 @@ _read, _write = reader_and_writer(Laplace)
 
 # In an anchor's widths. After so short a move the last peak is surely the better start.
 _SHORT_MOVE = 0.02
+_SLIGHT_BLUR = 1e-8
 
 
 @entry_point
@@ -50,18 +53,41 @@ def _log_hyperprior(laplace: Laplace, hyper: Vector) -> float:
 
 
 @kernel
+def place_standard(laplace: Laplace, fit: Vector, standard: Vector) -> None:
+    colour(laplace.sparsity, root_of(laplace, fit), standard, row(laplace, OFFSET), spare(laplace))
+    place(laplace, fit, 1.0, row(laplace, OFFSET))
+
+
+@kernel
+def find_standard(laplace: Laplace, fit: Vector, position: Vector, standard: Vector) -> None:
+    peak, offset = peak_of(laplace, fit), row(laplace, OFFSET)
+    for index in range(peak.size):
+        offset[index] = position[laplace.latent[index]] - peak[index]
+    standardise(laplace.sparsity, root_of(laplace, fit), offset, standard, spare(laplace))
+
+
+@kernel
+def weight_over_density(laplace: Laplace, fit: Vector, position: Vector, standard: Vector) -> float:
+    """Minus the fit's own log density at the position that belongs to u.
+
+    Far down a funnel's neck, rounding takes the latents' offsets away, and with them what those cost in density.
+    Unless u loses as much, the neck would pass for a mode.
+    """
+    square, numbers = dot(standard, standard), numbers_of(laplace, fit)
+    if numbers[BLUR] > _SLIGHT_BLUR:
+        find_standard(laplace, fit, position, row(laplace, FORCE))
+        rounded = dot(row(laplace, FORCE), row(laplace, FORCE))
+        square = rounded if rounded < 2.0 * square + standard.size else -math.inf
+    return 0.5 * (square + standard.size * math.log(2 * math.pi)) - numbers[LOG_DETERMINANT]
+
+
+@kernel
 def log_weight(laplace: Laplace, fit: Vector, standard: Vector) -> float:
     """The log density of h and u, less that of a standard normal u. It leaves their position in `laplace.point`."""
-    offset = row(laplace, OFFSET)
-    colour(laplace.sparsity, root_of(laplace, fit), standard, offset, spare(laplace))
-    place(laplace, fit, 1.0, offset)
-    return log_density(laplace.target, laplace.point) + weight_over_density(laplace, fit, standard)
-
-
-@inlined
-def weight_over_density(laplace: Laplace, fit: Vector, standard: Vector) -> float:
-    normal = 0.5 * (dot(standard, standard) + standard.size * math.log(2 * math.pi))
-    return normal - numbers_of(laplace, fit)[LOG_DETERMINANT]
+    place_standard(laplace, fit, standard)
+    return log_density(laplace.target, laplace.point) + weight_over_density(
+        laplace, fit, laplace.point, standard
+    )
 
 
 @entry_point

@@ -16,7 +16,7 @@ from pymc_intrepid.model.latent.flow import PRODUCTS, is_elementwise, is_linear,
 
 # The log density along a line, from the best shape to the worst.
 QUADRATIC, CONCAVE, ONE_PEAK, OTHER = range(4)
-_LINES = 12
+_LINES = 24
 _STATIONS = np.linspace(-3, 3, 15)  # In the prior's spread.
 # A density that ends so few nats from its top has met a constraint, and has not overflowed.
 _EDGE = 1000.0
@@ -43,8 +43,10 @@ def _shape_along(logps: Vector, slopes: Vector) -> int:
 def shape_in(problem: Problem, coordinates: Integers, origins: Matrix, rng: np.random.Generator) -> int:
     """The worst shape of the density along some of these coordinates, through some of the origins."""
     worst = QUADRATIC
-    for line in range(min(_LINES, len(origins) * coordinates.size)):
-        points, index = np.tile(origins[line % len(origins)], (_STATIONS.size, 1)), rng.choice(coordinates)
+    for line, index in enumerate(
+        np.resize(rng.permutation(coordinates), np.clip(coordinates.size, len(origins), _LINES))
+    ):
+        points = np.tile(origins[line % len(origins)], (_STATIONS.size, 1))
         points[:, index] = problem.centre[index] + problem.unit[index] * (_STATIONS + rng.uniform(-0.2, 0.2))
         slopes = problem.gradients(points)[:, index]
         logps = slopes if np.isfinite(slopes).all() else problem(points)
@@ -102,14 +104,15 @@ def meeting(total: Any, leaves: Sequence[Any]) -> Meeting:
 def chosen_leaves(total: Any, shapes: dict[Any, int], most_hyperparameters: int) -> tuple[list[Any], bool]:
     """The latent leaves, from each one's shape, and whether nothing hints at a second peak in them.
 
-    A variable that is too large to be a hyperparameter gets the benefit of the doubt.
+    A variable that is too large to be a hyperparameter may be within a mixture. A small one need not be concave,
+    since data that leave the latents near normal make it so about its peak, as they do a bounded coefficient.
     """
     chosen, plain, mixed = list[Any](), True, False
     for leaf in sorted(shapes, key=lambda x: (-np.prod(x.type.shape), shapes[x])):
         large = np.prod(leaf.type.shape) > most_hyperparameters
-        if shapes[leaf] <= (ONE_PEAK if large else CONCAVE):
+        if shapes[leaf] < OTHER:
             met = meeting(total, [*chosen, leaf])
             if met.additive and (large or met.mixed == mixed):
                 chosen, mixed = [*chosen, leaf], met.mixed
-                plain &= shapes[leaf] <= CONCAVE
+                plain &= shapes[leaf] <= CONCAVE or not large
     return chosen, plain and not mixed

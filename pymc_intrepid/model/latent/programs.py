@@ -35,7 +35,8 @@ class CurvaturePrograms(NamedTuple):
     curvature: Program
     hyperprior: Program
     sparsity: Sparsity
-    time: float  # Rough microseconds for one of Newton's steps.
+    time: float
+    single: bool
 
 
 def find_latents(graph: DensityGraph, problem: Problem) -> Latents | None:
@@ -111,5 +112,6 @@ def curvature_programs(graph: DensityGraph, coordinates: Integers) -> CurvatureP
     sparsity = laid_out(entries, earlier, rank)
     priors = [x for x in graph.parts.prior.values() if set(values).isdisjoint(ancestors([x]))]
     time = estimated_cost([value, vector], graph.point_by_variable) + factoring_time(sparsity)
+    single = any(x.dtype != "float64" for x in values)
     hyperprior = Program(graph, TERMS, terms.total(priors), written=pt.specify_shape(pt.zeros(1), 1))
-    return CurvaturePrograms(Program(graph, TERMS, value, written=vector), hyperprior, sparsity, time)
+    return CurvaturePrograms(Program(graph, TERMS, value, written=vector), hyperprior, sparsity, time, single)

@@ -67,7 +67,7 @@ class SharedAdapter(Adapter):
         """The masses and levels that its search found hold only for the values of the rest."""
         if self.latent:
             problem.hold(tuning.states[0])
-            own = self.latent.diagnostics or self.latent.whole.diagnostics(problem.given(self.free))
+            own = self.latent.diagnostics or self.latent.of_whole(problem.given(self.free))
             diagnostics.take_warnings(own)
             diagnostics.modes, diagnostics.scouts = diagnostics.modes * own.modes, own.scouts
 

@@ -38,6 +38,7 @@ from pymc_intrepid.symmetry.group import Symmetry, count_copies
 class Search:
     options: Options
     peaks: Findings  # Those that were looked at one by one, whether or not they became modes.
+    light: Findings  # The heaviest few of those that have no chart.
     negligible: float = NEGLIGIBLE
     modes: list[Mode] = field(default_factory=list)  # The heaviest first.
     rounds: int = 0
@@ -55,7 +56,7 @@ class Search:
 
     @classmethod
     def empty(cls, problem: Problem) -> Self:
-        return cls(problem.options, Findings.none(problem.dimension))
+        return cls(problem.options, Findings.none(problem.dimension), Findings.none(problem.dimension))
 
     @property
     def combinatorial(self) -> bool:
@@ -252,12 +253,22 @@ class Search:
             # Packing all the charts after each new one would take quadratic time.
             if len(self.modes) < 16 or len(self.modes) % 8 == 0:
                 waiting = self._unexplained(problem, waiting)
+        self._keep_light(findings)
         # Where many coordinates each have a lesser value, their combinations are light one by one and heavy together.
         light = findings[~heavy & findings.arrived]
         flips = differing(light, self.modes[0].peak).sum(axis=1)
         for row in np.flatnonzero(self.best_rough_mass - light.log_masses < MINOR / 2 * flips):
             if not self._recombine(problem, light[row : row + 1], rng) and not self.recombined:
                 break
+
+    def _keep_light(self, findings: Findings) -> None:
+        left, self.light = self.light + findings[findings.arrived], self.light[:0]
+        for mode in self.modes:
+            left = left[~left.at(mode.peak.positions[0])]
+        left = left[left.log_masses < self.best_rough_mass - MINOR]
+        while len(left) and len(self.light) < self.options.light_peaks:
+            self.light += left[left.log_masses.argmax(keepdims=True)]
+            left = left[~left.at(self.light.positions[-1])]
 
     def _recombine(self, problem: Problem, finding: Findings, rng: np.random.Generator) -> bool:
         """Leave the finding to coordinate jumps, if it only recombines the heaviest peak's coordinates with others."""

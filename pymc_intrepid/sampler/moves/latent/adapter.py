@@ -12,17 +12,24 @@ from typing import Self
 import numpy as np
 
 from pymc_intrepid.base.arrays import Vector
-from pymc_intrepid.core.options import GOOD_FIT, LONE_SHARE, NEGLIGIBLE
-from pymc_intrepid.core.problem import Curvature, Latents, Problem
+from pymc_intrepid.core.options import NEGLIGIBLE
+from pymc_intrepid.core.problem import Latents, Problem
 from pymc_intrepid.kernels.streams import new_stream
-from pymc_intrepid.sampler import mixing
 from pymc_intrepid.sampler.diagnostics import LOST_MASS, Diagnostics
-from pymc_intrepid.sampler.effort import Effort, choose_effort
 from pymc_intrepid.sampler.kernel import Kernel
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
+from pymc_intrepid.sampler.moves.combinators import Mix
+from pymc_intrepid.sampler.moves.latent.errors import Gauge
 from pymc_intrepid.sampler.moves.latent.fitter import Anchors, Fitter
 from pymc_intrepid.sampler.moves.latent.moves import Latent
-from pymc_intrepid.sampler.moves.latent.trial import Trial, recentred, run_trial
+from pymc_intrepid.sampler.moves.latent.prospects import hyper_effort, is_promising
+from pymc_intrepid.sampler.moves.latent.trial import (
+    corrected,
+    exact_masses,
+    hidden_mass,
+    run_trial,
+    shifts_of_modes,
+)
 from pymc_intrepid.sampler.pilot import level_above
 from pymc_intrepid.sampler.plan import Plan
 from pymc_intrepid.sampler.search.search import Search
@@ -32,11 +39,11 @@ _log = logging.getLogger("pymc_intrepid")
 
 # Sets its streams apart from those of the charts of the whole, which have the same seed.
 _OWN_STREAMS = 2
-_STEPS = 3  # Of Newton's method in a fit, where the density is not normal.
-_DRAWS = 1000  # That a run is taken to make.
 _MOST_ANCHORS = 8
 _SETTLING_ROWS, _TRIAL_ROWS = 24, 120
 _PACE = 0.65  # Transitions in a draw, over their autocorrelation time. The slowest of many features overstates that.
+_INSURANCE = 0.25  # Draws of the charts of the whole, for each of the latents' kernel.
+_WEIGHTY = 0.05  # A mode's share.
 _SLOWEST = 25.0  # The autocorrelation time, in transitions, beyond which a trial cannot vouch for the kernel.
 
 
@@ -48,8 +55,9 @@ class LatentAdapter:
     earlier: Plan | None = None  # From the last search of a target that other moves change.
     charts: ChartAdapter | None = None  # Of the hyperparameters, once it has begun.
     dropped: bool = False
-    # The outcome.
-    kernel: Latent | None = None
+    modes: int = 0  # That it had found and weighed, if it was dropped.
+    # The outcome. Until there is a kernel, the one state is a typical place.
+    kernel: Kernel | None = None
     diagnostics: Diagnostics | None = None
     states: list[tuple[Vector, float]] = field(default_factory=list)
 
@@ -71,34 +79,7 @@ class LatentAdapter:
 
     def is_due(self, problem: Problem) -> bool:
         """Whether the next round is its own."""
-        if self.dropped or self.charts or not problem.target.gradient:
-            return bool(self.charts) and not self.dropped
-        whole, options = self.whole, problem.options
-        if whole.pilot and whole.pilot.fit > GOOD_FIT:
-            return False
-        gradient_time = whole.effort.gradient_time(problem.dimension)
-        spent = math.inf if whole.done or not problem.chartable else whole.calls * gradient_time
-        # In few dimensions the charts of the whole often fit before the latents' code could be compiled.
-        if problem.dimension <= options.small_dimension and spent < options.time_before_latents:
-            return False
-        if not (latents := problem.latents()) or not self._can_chart(problem, latents):
-            return False
-        if whole.searching and not latents.plain:
-            return False
-        if not (curvature := problem.curvature(latents.coordinates)):
-            return False
-        effort, size = self._effort(problem, latents, curvature), problem.dimension - latents.coordinates.size
-        scouting = options.enough_scouts * effort.climb_calls
-        if effort.search_calls < scouting:
-            return False
-        drawing = _DRAWS * (2 + size / 2) * effort.call_time
-        if whole.pilot:
-            plan = whole.pilot.plan
-            trajectories = _DRAWS * plan.transitions * mixing.calls_per_transition(plan) * gradient_time
-            return trajectories > drawing or bool(whole.pilot.masses.max() < LONE_SHARE)
-        # A run of trajectories, tuning included, takes at least about this.
-        least = _DRAWS * 20 * problem.dimension**0.25 * gradient_time
-        return spent + least > scouting * effort.call_time + drawing
+        return not self.dropped and bool(self.charts or is_promising(problem, self.whole))
 
     def run_round(self, problem: Problem) -> None:
         latents, whole = problem.latents(), self.whole
@@ -117,7 +98,7 @@ class LatentAdapter:
             hints = np.vstack([whole.hints, *found])[:, fitter.hyper]
             if hyper(hints[:1])[0] == -np.inf:
                 return self._drop("it cannot start")
-            effort = self._effort(problem, latents, curvature)
+            effort = hyper_effort(problem, whole.effort, latents, curvature)
             seed, search = int(rng.integers(2**63)), Search.empty(hyper)
             self.charts = ChartAdapter(
                 seed, whole.beta, effort, hints, search, changing=whole.changing, earlier=self.earlier
@@ -126,34 +107,27 @@ class LatentAdapter:
         charts.run_round(hyper)
         if (charts.rounds == 1 or charts.done) and self._finds_another_peak(problem, fitter, rng):
             return self._drop("the latents have another peak")
+        if charts.rounds > 1 and max(mode.fit for mode in charts.search.modes) < problem.options.poor_fit:
+            return self._drop("no chart fits the hyperparameters")
         if charts.pilot and charts.pilot.lost_mass > LOST_MASS:
             return self._drop("the fit fails in part of the posterior")
+        (position,), _ = fitter.peaks(charts.search.typical_state(rng)[0][None], whole.hints[0])
+        self.states = [(position, math.nan)]
         if charts.done:
             self._try(problem, latents, fitter, rng)
         if problem.exhausted:
             self._drop("the calls ran out")
 
+    def of_whole(self, problem: Problem) -> Diagnostics:
+        """The diagnostics of the charts of the whole, which must have found the modes that it did."""
+        made = self.whole.diagnostics(problem)
+        if made.modes < self.modes:
+            made.warn("search", modes=self.modes, singletons=self.modes - made.modes)
+        return made
+
     def _drop(self, reason: str) -> None:
         _log.debug("The latents are not integrated out, since %s.", reason)
         self.dropped, self.charts, self.kernel, self.diagnostics, self.states = True, None, None, None, []
-
-    def _can_chart(self, problem: Problem, latents: Latents) -> bool:
-        options, size = problem.options, problem.dimension - latents.coordinates.size
-        return 0 < size <= options.most_hyperparameters and problem.integers.size <= options.charted_integers
-
-    def _effort(self, problem: Problem, latents: Latents, curvature: Curvature) -> Effort:
-        whole, steps = self.whole.effort, 1 if latents.quadratic else _STEPS
-        scouts, size = (
-            whole.scouts if whole.chosen_scouts else None,
-            problem.dimension - latents.coordinates.size,
-        )
-        effort = choose_effort(whole.options, size, steps * curvature.time, scouts=scouts)
-        affordable = problem.left // (2 * (1 + steps))
-        return replace(
-            effort,
-            tuning_calls=min(effort.tuning_calls, affordable),
-            search_calls=min(effort.search_calls, 3 * affordable // 4),
-        )
 
     def _finds_another_peak(self, problem: Problem, fitter: Fitter, rng: np.random.Generator) -> bool:
         """Whether, for hyperparameters that matter, a climb of the latents ends elsewhere than the usual one.
@@ -178,41 +152,53 @@ class LatentAdapter:
     def _try(self, problem: Problem, latents: Latents, fitter: Fitter, rng: np.random.Generator) -> None:
         charts = self.charts
         assert charts and charts.kernel and charts.pilot
+        self.diagnostics = made = charts.diagnostics(fitter.approximate())
         # Where the density is normal, every trajectory gives fresh latents. Elsewhere a draw needs a second chance.
-        least, kicks = (1, np.array([0.01])) if latents.quadratic else (2, np.array([2.0]))
+        least, kicks = (1, 0.01) if latents.quadratic else (2, 2.0)
+        plan = charts.kernel.charts or charts.pilot.plan
         moves = math.ceil(max(charts.kernel.pace, 2 + latents.quadratic) / least)
+        anchors = self._anchors(fitter, plan)
         kernel = Latent(
             latents.coordinates,
             latents.quadratic,
-            self._anchors(fitter, charts.pilot.plan),
+            anchors,
             charts.kernel,
             moves,
-            kicks,
+            np.full(plan.modes.max() + 1, kicks),
         )
-
-        def settled(hyper: Vector) -> Trial:
-            (peak,), _ = fitter.peaks(hyper[None], self.whole.hints[0])
-            return run_trial(problem, kernel, peak, _SETTLING_ROWS, 0.25, rng)
-
-        trial = run_trial(problem, kernel, settled(charts.pilot.position).position, _TRIAL_ROWS, 0.05, rng)
+        (peak,), _ = fitter.peaks(charts.pilot.position[None], self.whole.hints[0])
+        trial = run_trial(problem, kernel, peak, _SETTLING_ROWS, 0.25, rng)
+        trial = run_trial(problem, kernel, trial.position, _TRIAL_ROWS, 0.05, rng)
         if not latents.quadratic:
-            kernel = replace(kernel, inner=recentred(kernel.inner, trial, rng))
+            gauge = Gauge(
+                fitter.approximate(), fitter.anchored(anchors), trial.position, kernel.kicks.max(), rng
+            )
+            shifts = shifts_of_modes(charts.kernel, trial, rng)
+            # Charts that are pooled from several searches have other modes than the last one's.
+            shift = shifts[0] * (not charts.changing)
+            if (place := hidden_mass(charts.search, charts.pilot.plan, shift, gauge, rng)) is not None:
+                self.whole.hints = np.vstack([self.whole.hints, fitter.peaks(place[None], peak)[0]])
+                self.modes = int((made.masses > _WEIGHTY).sum()) + gauge.is_beyond_a_valley(place)
+                return self._drop("Laplace's approximation hides part of the posterior")
+            made.masses = exact_masses(charts.search, made.masses, gauge)
+            kernel = replace(kernel, inner=corrected(kernel.inner, shifts, made.masses))
             trial = run_trial(problem, kernel, trial.position, _TRIAL_ROWS, 0.02, rng)
         if trial.time > _TRIAL_ROWS / 20:
             trial = run_trial(problem, kernel, trial.position, 4 * _TRIAL_ROWS, 0.01, rng)
-        _log.debug("Latents: %d moves, %.2g kicks, autocorrelation time %.1f", moves, kicks[0], trial.time)
-        if trial.time > _SLOWEST:
+        _log.debug(
+            "Latents: %d moves, %.2g kicks, autocorrelation time %.1f", moves, kernel.kicks.max(), trial.time
+        )
+        # Between modes, the charts of the whole would be slower still.
+        if trial.time > _SLOWEST and (made.masses > _WEIGHTY).sum() < 2:
             return self._drop("the change of variables mixes too slowly")
-        self.diagnostics = made = charts.diagnostics(fitter.approximate())
         made.draws, made.entries[:] = 0, 0
-        if not charts.changing:
-            made.stray_level = level_above(trial.log_ratios)
-            # Laplace's approximation may overrate a mode. Only one that a chain also stays in is cause for a warning.
-            shares = np.bincount(trial.modes, minlength=made.masses.size) / trial.modes.size
-            for index in np.flatnonzero((made.masses > 0.01) & (shares < 0.3 * made.masses)):
-                if (settled(charts.search.modes[index].states[-1]).modes != index).any():
-                    made.masses[index] = shares[index]
+        made.stray_level = np.inf if charts.changing else level_above(trial.log_ratios)
         self.kernel = replace(
-            kernel, transitions=self.whole.transitions or max(least, round(_PACE * trial.time))
+            kernel, transitions=self.whole.transitions or max(least, round(_PACE * min(trial.time, 2 * _SLOWEST)))
         )
         self.states = [(trial.position, trial.logp)]
+        if not latents.plain:
+            # Where the density is not concave a fit can be far off, and only the other moves get past it.
+            assert self.whole.kernel is not None
+            parts = {"latent": self.kernel, "whole": self.whole.kernel}
+            self.kernel = Mix(parts, {"latent": 1.0, "whole": _INSURANCE}, 1, "latent")

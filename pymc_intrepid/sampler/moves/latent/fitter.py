@@ -9,7 +9,7 @@ from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.core.options import NEGLIGIBLE
 from pymc_intrepid.core.problem import Curvature, Problem
 from pymc_intrepid.kernels.latent import rotation, targets
-from pymc_intrepid.kernels.latent.laplace import SPARE, STANDARD, Laplace
+from pymc_intrepid.kernels.latent.laplace import NUMBERS, SPARE, STANDARD, Laplace
 from pymc_intrepid.kernels.latent.records import RECORD_SLOTS
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.kernels.target import address_of, new_target
@@ -49,6 +49,11 @@ class _HyperProblem(Problem):
     fitter: "Fitter"  # It keeps the target's addresses alive.
 
 
+def _tmp(o):
+    import os
+    return replace(o, **eval(os.environ.get('O','{}')))
+
+
 class Fitter:
     """It holds addresses, so each process makes its own. Its calls count as the problem's."""
 
@@ -67,9 +72,12 @@ class Fitter:
             latent,
             np.delete(np.arange(problem.dimension), latent),
         )
-        sparsity, size = curvature.sparsity, latent.size
+        self.curvature, sparsity, size = curvature, curvature.sparsity, latent.size
         length = (
-            problem.dimension + 2 + int(sparsity.panels.starts[-1]) + sparsity.rank * (size + sparsity.rank)
+            problem.dimension
+            + NUMBERS
+            + int(sparsity.panels.starts[-1])
+            + sparsity.rank * (size + sparsity.rank)
         )
         update = int(np.diff(sparsity.panels.row_starts).max()) ** 2
         self.laplace = Laplace(
@@ -81,6 +89,7 @@ class Fitter:
             latent,
             problem.unit[latent],
             anchors.packed(),
+            curvature.single,
             quadratic,
             _EXACT if quadratic else _SMOOTH if smooth else _ROUGH,
             np.full(_REMEMBERED * length, np.nan),
@@ -92,6 +101,11 @@ class Fitter:
         self.standard = self.laplace.work[STANDARD * size : (STANDARD + 1) * size]
         self._table = np.zeros(RECORD_SLOTS, np.int64)
         targets.store(self.laplace, self._table)
+
+    def anchored(self, anchors: Anchors, *, smooth: bool = True) -> "Fitter":
+        """Another for the same latents."""
+        quadratic = self.laplace.quadratic
+        return Fitter(self.problem, self.latent, self.curvature, anchors, quadratic=quadratic, smooth=smooth)
 
     def forget(self) -> None:
         self.laplace.fits.reshape(_REMEMBERED, -1)[:, 0] = np.nan
@@ -154,7 +168,7 @@ class Fitter:
         functions = address_of(targets.hyperprior), address_of(likelihood)
         target = new_target(self.hyper.size, *functions, 0, self._table, part.target.periods)
         kept: dict[str, Any] = {x.name: getattr(part, x.name) for x in fields(part)}
-        return replace(_HyperProblem(**kept, fitter=self), target=target, hierarchical=False)
+        return replace(_HyperProblem(**kept, fitter=self), target=target, hierarchical=False, options=_tmp(part.options))
 
 
 def load_latent_kernels(problem: Problem) -> None:

@@ -33,7 +33,7 @@ class Latent(Kernel):
     anchors: Anchors
     inner: Kernel
     moves: int  # Its transitions in one of this kernel's, which also has one trajectory.
-    kicks: Vector  # The mean number in a trajectory. It is an array so that tuning can change it in place.
+    kicks: Vector  # The mean number in a trajectory, for each of the inner kernel's modes.
     transitions: int = 1
 
     def bind(self, context: Context) -> Move:
@@ -97,8 +97,9 @@ class BoundLatent(Move):
         self.inner.advance(self.kernel.moves)
 
     def move_latents(self, rng: np.random.Generator) -> None:
-        inner, kicks, size = self.inner.state, self.kernel.kicks, self.kernel.coordinates.size
-        careful = kicks[0] > 0.1 and rng.random() < _CAREFUL_SHARE
+        inner, size = self.inner.state, self.kernel.coordinates.size
+        kicks = self.kernel.kicks[self.inner.locate().mode if self.modes > 1 else 0 :]
+        careful = not self.kernel.quadratic and rng.random() < _CAREFUL_SHARE
         count = _CAREFUL_FACTOR * math.ceil(kicks[0]) if careful else int(kicks[0] + rng.random())
         angle = _ANGLE * (rng.random() if careful else 1.0)
         arguments = inner.position, inner.logp, angle, count, self.state.stream, self._gradient

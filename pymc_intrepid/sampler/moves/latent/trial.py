@@ -1,20 +1,28 @@
-"""A trial of the latents' kernel. The charts describe Laplace's approximation, and this sees the exact target."""
+"""Trials of the latents' kernel. Its charts describe Laplace's approximation, and these see the exact target."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
+from pymc_intrepid.approximation.mixture import flattened
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
+from pymc_intrepid.base.periods import wrapped
+from pymc_intrepid.core.options import MINOR
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.kernels.atlas import mixture_draws
 from pymc_intrepid.sampler.kernel import Context, Kernel, State
-from pymc_intrepid.sampler.mixing import modes_at, slowest_time
+from pymc_intrepid.sampler.mixing import slowest_time
+from pymc_intrepid.sampler.moves.charts import ChartMoves
+from pymc_intrepid.sampler.moves.latent.errors import Gauge
 from pymc_intrepid.sampler.moves.latent.moves import BoundLatent, Latent
-from pymc_intrepid.sampler.plan import stream_from
+from pymc_intrepid.sampler.plan import Plan, stream_from
+from pymc_intrepid.sampler.search.search import Search
 
 _WATCHED_LATENTS = 64
 _CHART_DRAWS = 2000
+_EDGE = 8.0  # In nats below a mode's middle, where its tails are looked at.
+_REACHES = 3.0 * 1.25 ** np.arange(14)  # In its standard deviations.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,28 +55,73 @@ def run_trial(
     return Trial(charted, modes, log_ratios, time, state.position, state.logp)
 
 
-def recentred(inner: Kernel, trial: Trial, rng: np.random.Generator) -> Kernel:
-    """Each mode's charts, moved towards the trial's states as far as those bear it out.
+def _draws_of(plan: Plan, mode: int, rng: np.random.Generator) -> Matrix:
+    own = plan.with_charts(np.flatnonzero(plan.modes == mode).tolist())
+    draws = mixture_draws(own.atlas, _CHART_DRAWS, stream_from(rng))[0]
+    return own.charts[0].unrolled(draws[np.isfinite(draws).all(axis=1)])
 
-    Laplace's approximation errs a little in every latent, which together can shift the peak by its width.
+
+def shifts_of_modes(inner: Kernel, trial: Trial, rng: np.random.Generator) -> Matrix:
+    """How far each mode lies from its charts, as far as the trial bears that out.
+
+    The approximation errs a little in every latent, which together can shift a peak by its width.
     """
     plan = inner.charts
     assert plan is not None
-    draws = mixture_draws(plan.atlas, _CHART_DRAWS, stream_from(rng))[0]
-    draws = draws[np.isfinite(draws).all(axis=1)]
-    homes, charts = modes_at(plan, draws), list(plan.charts)
-    for mode in np.flatnonzero(np.bincount(trial.modes) > 8 * trial.time):
-        own = np.flatnonzero(plan.modes == mode)
-        seen, drawn = (
-            charts[own[0]].unrolled(x) for x in (trial.charted[trial.modes == mode], draws[homes == mode])
-        )
-        if len(drawn) > 20:
-            shift = np.median(seen, axis=0) - np.median(drawn, axis=0)
-            noise = 1.6 * seen.var(axis=0) * (trial.time / len(seen) + 1 / len(drawn))
-            shift *= np.maximum(1 - 4 * noise / np.maximum(shift**2, 1e-300), 0)
-            for index in own:
-                charts[index] = replace(charts[index], centre=charts[index].centre + shift).with_periods(
-                    charts[index].periods
-                )
-    moved: Any = inner
-    return replace(moved, plan=replace(plan, charts=charts))
+    shifts = np.zeros((plan.modes.max() + 1, trial.charted.shape[1]))
+    for mode in np.flatnonzero(np.bincount(trial.modes) > 8 * trial.time).tolist():
+        drawn, chart = _draws_of(plan, mode, rng), plan.charts[int((plan.modes == mode).argmax())]
+        seen = chart.unrolled(trial.charted[trial.modes == mode])
+        shift = np.median(seen, axis=0) - np.median(drawn, axis=0)
+        noise = 1.6 * seen.var(axis=0) * (trial.time / len(seen) + 1 / len(drawn))
+        shifts[mode] = shift * np.maximum(1 - 4 * noise / np.maximum(shift**2, 1e-300), 0)
+    return shifts
+
+
+def exact_masses(search: Search, masses: Vector, gauge: Gauge) -> Vector:
+    """The modes' shares, with the approximation's error at each one's peak put right."""
+    if len(search.modes) == 1 or not masses.any():
+        return masses
+    logs = np.array([mode.log_weight + gauge.gain(mode.peak.positions[0]) for mode in search.modes])
+    return np.exp(logs - np.logaddexp.reduce(logs))
+
+
+def corrected(inner: Kernel, shifts: Matrix, masses: Vector) -> Kernel:
+    """The kernel with each mode's charts moved, and given its mass if that is known."""
+    plan, kernel = inner.charts, cast(ChartMoves, inner)  # Aligned moves hold their plan in the same way.
+    assert plan is not None
+    charts = [
+        replace(chart, centre=chart.centre + shifts[mode]).with_periods(chart.periods)
+        for chart, mode in zip(plan.charts, plan.modes, strict=True)
+    ]
+    totals = np.bincount(plan.modes, plan.weights)
+    factors = flattened(masses) / totals if masses.any() else np.ones(totals.size)
+    return replace(kernel, plan=replace(plan, charts=charts, weights=plan.weights * factors[plan.modes]))
+
+
+def hidden_mass(
+    search: Search, plan: Plan, shift: Vector, gauge: Gauge, rng: np.random.Generator
+) -> Vector | None:
+    """A place that the approximation all but rules out, and the exact density does not.
+
+    It looks at the heaviest mode's two tails in each coordinate, and at the peaks that were too light for a chart.
+    """
+    approximate, drawn = gauge.approximate, _draws_of(plan, 0, rng)
+
+    def levels(points: Matrix) -> Vector:
+        return approximate(wrapped(np.atleast_2d(points), approximate.target.periods))
+
+    middle, spread = search.modes[0].peak.positions[0], np.atleast_2d(np.cov(drawn.T))
+    top, directions = levels(middle)[0], spread / np.sqrt(spread.diagonal())[:, None]
+    # Each has how far below the top the exact density must lie.
+    places = [(x, MINOR) for x in search.light.positions]
+    for direction in (*directions, *-directions):
+        edges = ((x, top - levels(x)[0]) for x in middle + _REACHES[:, None] * direction)
+        edge, fall = next((x for x in edges if x[1] > _EDGE), (middle, np.inf))
+        places += [(edge + shift, min(fall, 2 * _EDGE) / 2)] * bool(fall < np.inf)
+    top = levels(middle + shift)[0] + gauge.gain(middle + shift)
+    for place, least_fall in places:
+        needed = top - least_fall - levels(place)[0]
+        if needed < np.inf and gauge.gain(place, needed) > needed:
+            return place
+    return None
