@@ -194,7 +194,8 @@ class LatentAdapter:
         made.draws, made.entries[:] = 0, 0
         made.stray_level = np.inf if charts.changing else level_above(trial.log_ratios)
         self.kernel = replace(
-            kernel, transitions=self.whole.transitions or max(least, round(_PACE * min(trial.time, 2 * _SLOWEST)))
+            kernel,
+            transitions=self.whole.transitions or max(least, round(_PACE * min(trial.time, 2 * _SLOWEST))),
         )
         self.states = [(trial.position, trial.logp)]
         if not latents.plain:

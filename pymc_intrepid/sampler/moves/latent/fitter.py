@@ -49,11 +49,6 @@ class _HyperProblem(Problem):
     fitter: "Fitter"  # It keeps the target's addresses alive.
 
 
-def _tmp(o):
-    import os
-    return replace(o, **eval(os.environ.get('O','{}')))
-
-
 class Fitter:
     """It holds addresses, so each process makes its own. Its calls count as the problem's."""
 
@@ -168,7 +163,7 @@ class Fitter:
         functions = address_of(targets.hyperprior), address_of(likelihood)
         target = new_target(self.hyper.size, *functions, 0, self._table, part.target.periods)
         kept: dict[str, Any] = {x.name: getattr(part, x.name) for x in fields(part)}
-        return replace(_HyperProblem(**kept, fitter=self), target=target, hierarchical=False, options=_tmp(part.options))
+        return replace(_HyperProblem(**kept, fitter=self), target=target, hierarchical=False)
 
 
 def load_latent_kernels(problem: Problem) -> None:
