@@ -21,7 +21,7 @@ import pytensor.tensor as pt
 from examples.benchmarks.compare import worker_rows
 from examples.benchmarks.latent_models import LATENT, latent_model
 from examples.benchmarks.measure import COMPILING_ALLOWANCE
-from examples.benchmarks.posteriordb_report import NUTPIE, OURS, Means, gap_to_nutpie, print_report
+from examples.benchmarks.posteriordb_report import GAPS, NUTPIE, OURS, Means, gaps_to_nutpie, print_report
 
 POSTERIORS = [
     "gp_pois_regr-gp_pois_regr",
@@ -97,14 +97,16 @@ def grouped_regression(groups: int) -> pm.Model:
     return model
 
 
-def run(folder: Path, name: str, samplers: list[str], seed: int, time_limit: float) -> Iterator[dict]:
+def run(
+    folder: Path, name: str, samplers: list[str], seed: int, time_limit: float, draws: int
+) -> Iterator[dict]:
     """Yield a row for each of these samplers, which share one compiled model."""
     while samplers:
-        arguments = [str(folder), name, str(seed), str(time_limit), *samplers]
+        arguments = [str(folder), name, str(seed), str(time_limit), str(draws), *samplers]
         command = [sys.executable, "-m", "examples.benchmarks.posteriordb_measure", *arguments]
         for row in worker_rows(command, [seed] * len(samplers)):
             sampler, *samplers = samplers
-            yield {"posterior": name, "sampler": sampler, **row, "time_limit": time_limit}
+            yield {"posterior": name, "sampler": sampler, **row, "time_limit": time_limit, "draws": draws}
 
 
 def reusable_rows(options: argparse.Namespace) -> list[dict]:
@@ -114,6 +116,7 @@ def reusable_rows(options: argparse.Namespace) -> list[dict]:
         row
         for row in {(row["posterior"], row["sampler"], row["seed"]): row for row in rows}.values()
         if row["posterior"] in options.posteriors
+        and row["draws"] == options.draws
         and (row["status"] != "timed out" or row["time_limit"] >= options.time_limit)
     ]
 
@@ -122,7 +125,7 @@ def record(row: dict, output: Path | None) -> None:
     if output:
         with output.open("a") as file:
             print(json.dumps(row), file=file)
-    print(json.dumps({key: value for key, value in row.items() if key != "means"}), flush=True)
+    print(json.dumps({key: value for key, value in row.items() if key not in GAPS.values()}), flush=True)
 
 
 def parse_options(description: str | None, usual: list[str], *, from_folder: bool) -> argparse.Namespace:
@@ -136,6 +139,7 @@ def parse_options(description: str | None, usual: list[str], *, from_folder: boo
     add("posteriors", nargs="*", default=usual, help="default: " + ", ".join(usual))
     add("--samplers", nargs="+", choices=[OURS, *NUTPIE], default=[OURS, *NUTPIE])
     add("--seeds", type=int, nargs="+", default=[0], metavar="SEED", help="one run for each (default 0)")
+    add("--draws", type=int, default=1000, help="in each chain (default 1,000)")
     add("--time-limit", type=float, default=120, help="CPU seconds for one run's sampling (default 120)")
     add("--output", type=Path, metavar="FILE", help="append the new rows to this file")
     add("--reuse", type=Path, nargs="+", default=[], metavar="FILE", help="do not repeat these files' runs")
@@ -160,13 +164,13 @@ def main(options: argparse.Namespace) -> None:
             done = {row["sampler"] for row in rows if (row["posterior"], row["seed"]) == (name, seed)}
             pending = set(options.samplers) - done
             if OURS in pending and not rehearsed:
-                list(run(options.folder, "groups_50", [OURS], 0, COMPILING_ALLOWANCE))
+                list(run(options.folder, "groups_50", [OURS], 0, COMPILING_ALLOWANCE, 100))
                 rehearsed = True
             for family in (NUTPIE, [OURS]):
                 samplers = [sampler for sampler in family if sampler in pending]
-                for row in run(options.folder, name, samplers, seed, options.time_limit):
+                for row in run(options.folder, name, samplers, seed, options.time_limit, options.draws):
                     if row["sampler"] == OURS and row["status"] == "ok":
-                        row["gap_to_nutpie"] = gap_to_nutpie(row, rows)
+                        row |= gaps_to_nutpie(row, rows)
                     rows.append(row)
                     record(row, options.output)
     print_report(rows, options.posteriors, {name for name in options.posteriors if GROUPS.fullmatch(name)})

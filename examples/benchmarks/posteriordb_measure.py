@@ -29,9 +29,10 @@ from examples.benchmarks.posteriordb_report import NUTPIE, OURS, Means, largest_
 from pymc_intrepid import IntrepidMetropolis
 
 CHAINS = 2
+TAILS = 0.05, 0.95
 
 
-def sample_ours(model: pm.Model, step: IntrepidMetropolis, seed: int) -> tuple[Any, dict]:
+def sample_ours(model: pm.Model, step: IntrepidMetropolis, seed: int, draws: int) -> tuple[Any, dict]:
     log, heard = logging.getLogger("pymc"), Warnings()
     log.handlers, log.propagate = [heard], False
     row: dict[str, Any] = {}
@@ -44,6 +45,7 @@ def sample_ours(model: pm.Model, step: IntrepidMetropolis, seed: int) -> tuple[A
 
     step.step, began = first_step, cpu_seconds()
     trace = pm.sample(
+        draws,
         step=step,
         model=model,
         chains=CHAINS,
@@ -65,12 +67,19 @@ def sample_ours(model: pm.Model, step: IntrepidMetropolis, seed: int) -> tuple[A
     }
 
 
-def sample_nutpie(compiled: Any, adaptation: str, seed: int) -> tuple[Any, dict]:
+def sample_nutpie(compiled: Any, adaptation: str, seed: int, draws: int) -> tuple[Any, dict]:
     import nutpie
 
     began = cpu_seconds()
     sampler = nutpie.sample(
-        compiled, chains=CHAINS, cores=1, seed=seed, adaptation=adaptation, progress_bar=False, blocking=False
+        compiled,
+        draws=draws,
+        chains=CHAINS,
+        cores=1,
+        seed=seed,
+        adaptation=adaptation,
+        progress_bar=False,
+        blocking=False,
     )
     finished = False
     while not finished:  # `wait` would convert the draws too.
@@ -84,7 +93,7 @@ def sample_nutpie(compiled: Any, adaptation: str, seed: int) -> tuple[Any, dict]
 
 
 def compile_for(samplers: list[str], model: pm.Model) -> tuple[list[Callable], float]:
-    """A function from a seed to a run, for each sampler, and the seconds that compiling took."""
+    """A function from a seed and a number of draws to a run, for each sampler, and the seconds that compiling took."""
     if samplers == [OURS]:
         began = cpu_seconds()
         return [partial(sample_ours, model, IntrepidMetropolis(model=model))], cpu_seconds() - began
@@ -112,6 +121,19 @@ def means_of(draws: xr.Dataset) -> Means:
     return dict(zip(draws["element"].values.tolist(), pairs.tolist(), strict=True))
 
 
+def tails_of(draws: xr.Dataset) -> Means:
+    """Each element's tail quantiles, in the form of its mean."""
+    tails = {}
+    for share in TAILS:
+        quantiles = draws["all"].quantile(share, ("chain", "draw"))
+        errors = az.mcse(draws, method="quantile", prob=share)["all"]
+        for element, *pair in zip(
+            draws["element"].values, quantiles.values.tolist(), errors.values.tolist(), strict=True
+        ):
+            tails[f"{element} {share}"] = pair
+    return tails
+
+
 def scores(model: pm.Model, idata: Any, reference: Means) -> dict:
     free = by_element(idata.posterior, [rv.name for rv in model.free_RVs])
     # ArviZ gives a constant series full marks.
@@ -128,6 +150,7 @@ def scores(model: pm.Model, idata: Any, reference: Means) -> dict:
         "divergences": int(stats["diverging"].sum()) if "diverging" in stats else None,
         "gap_to_reference": largest_gap(means | derived_means, reference),
         "means": means,
+        "tails": tails_of(free),
     }
 
 
@@ -137,6 +160,7 @@ def main() -> None:
     parser.add_argument("posterior")
     parser.add_argument("seed", type=int)
     parser.add_argument("time_limit", type=float)
+    parser.add_argument("draws", type=int)
     parser.add_argument("samplers", nargs="+", choices=[OURS, *NUTPIE], help="ours alone, or nutpie's")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -148,7 +172,7 @@ def main() -> None:
     def measure(sample: Callable) -> None:
         limit_cpu(options.time_limit)
         try:
-            idata, row = sample(options.seed)
+            idata, row = sample(options.seed, options.draws)
         except Exception as error:
             return report(failure(error))
         limit_cpu(COMPILING_ALLOWANCE)

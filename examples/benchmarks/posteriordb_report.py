@@ -10,6 +10,7 @@ from examples.benchmarks.accuracy import print_row
 OURS = "intrepid"
 NUTPIE = {"nutpie_diag": "diag", "nutpie_low_rank": "low_rank"}
 SPEEDS = {"ess_per_second": "without compiling", "ess_per_second_with_compiling": "with compiling"}
+GAPS = {"gap_to_nutpie": "means", "tail_gap_to_nutpie": "tails"}
 
 # Each element's mean, and its Monte Carlo standard error.
 Means = Mapping[str, Sequence[float]]
@@ -30,6 +31,7 @@ COLUMNS: dict[str, tuple[str, Callable, str]] = {
     "Modes": ("search_modes", np.max, "d"),
     "Gap to reference": ("gap_to_reference", np.max, ".1f"),
     "Gap to nutpie": ("gap_to_nutpie", np.max, ".1f"),
+    "In the tails": ("tail_gap_to_nutpie", np.max, ".1f"),
 }
 
 
@@ -41,12 +43,11 @@ def largest_gap(first: Means, second: Means) -> float | None:
     return float(np.max(np.abs(a[:, 0] - b[:, 0]) / np.hypot(a[:, 1], b[:, 1])))
 
 
-def gap_to_nutpie(row: dict, rows: list[dict]) -> float | None:
-    """The largest gap to the means of nutpie's most precise run."""
+def gaps_to_nutpie(row: dict, rows: list[dict]) -> dict[str, float | None]:
+    """The largest gaps to the means and the tail quantiles of nutpie's most precise run."""
     theirs = [other for sampler in NUTPIE for other in finished(rows, row["posterior"], sampler)]
-    if not theirs:
-        return None
-    return largest_gap(row["means"], max(theirs, key=lambda other: other["slowest_ess"])["means"])
+    best = max(theirs, key=lambda other: other["slowest_ess"], default=None)
+    return {gap: best and largest_gap(row[figures], best[figures]) for gap, figures in GAPS.items()}
 
 
 def runs_of(rows: list[dict], posterior: str, sampler: str) -> list[dict]:
@@ -76,7 +77,7 @@ def print_report(rows: list[dict], posteriors: list[str], simulated: set[str]) -
     """The geometric means leave out the `simulated` posteriors."""
     for row in rows:
         if row["sampler"] == OURS and row["status"] == "ok":
-            row["gap_to_nutpie"] = gap_to_nutpie(row, rows)
+            row |= gaps_to_nutpie(row, rows)
     ratios = {speed: {name: ratio(rows, name, speed) for name in posteriors} for speed in SPEEDS}
     headings = ["Posterior", "Sampler", "Finished", "Ratio", "Ratio with compiling", *COLUMNS]
     print()

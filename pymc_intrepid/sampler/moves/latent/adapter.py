@@ -43,6 +43,7 @@ _MOST_ANCHORS = 8
 _SETTLING_ROWS, _TRIAL_ROWS = 24, 120
 _PACE = 0.65  # Transitions in a draw, over their autocorrelation time. The slowest of many features overstates that.
 _INSURANCE = 0.25  # Draws of the charts of the whole, for each of the latents' kernel.
+_PATIENCE = 0.1  # The share of their calls within which some chart must fit.
 _WEIGHTY = 0.05  # A mode's share.
 _SLOWEST = 25.0  # The autocorrelation time, in transitions, beyond which a trial cannot vouch for the kernel.
 
@@ -107,7 +108,8 @@ class LatentAdapter:
         charts.run_round(hyper)
         if (charts.rounds == 1 or charts.done) and self._finds_another_peak(problem, fitter, rng):
             return self._drop("the latents have another peak")
-        if charts.rounds > 1 and max(mode.fit for mode in charts.search.modes) < problem.options.poor_fit:
+        tried = charts.rounds > 1 and charts.calls > _PATIENCE * charts.effort.tuning_calls
+        if tried and max(mode.fit for mode in charts.search.modes) < problem.options.poor_fit:
             return self._drop("no chart fits the hyperparameters")
         if charts.pilot and charts.pilot.lost_mass > LOST_MASS:
             return self._drop("the fit fails in part of the posterior")
