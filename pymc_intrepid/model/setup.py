@@ -199,7 +199,8 @@ class Setup:
     def latents(self) -> Latents | None:
         """Settings that describe the sampled space keep it as it is. A black box has no Hessian to write out."""
         density = self.density
-        if not (self.space and self.gradient) or density.black_box or describes_the_space(self.exploration):
+        smooth = self.gradient or density.layout.size < _GRADIENT_DIMENSION
+        if not (self.space and smooth) or density.black_box or describes_the_space(self.exploration):
             return None
         if self._latents is None or not density.has_data(self._latents[0]):
             found, problem = None, self.problem(None, 0)

@@ -88,6 +88,31 @@ def test_modes_of_the_hyperparameters_get_their_weights():
         assert found.summary["weight"].tolist() == expected and not found.warnings
 
 
+def test_a_weak_tones_amplitudes_are_carried_with_its_frequency():
+    """The model is too small for a gradient, and has hundreds of peaks."""
+    rng = np.random.default_rng(1)
+    days = rng.choice(300, 30, replace=False) - 150 + rng.normal(0, 0.002, 30)
+    y = rng.normal(0.3 * np.cos(1.3 * days), 0.3)
+    with pm.Model() as model:
+        angles = pm.Uniform("frequency", 0.3, 6) * days
+        tone = pm.Normal("even") * pt.cos(angles) + pm.Normal("odd") * pt.sin(angles)
+        pm.Normal("y", tone, pm.LogNormal("noise", -1.2, 0.3), observed=y)
+    idata, kind = run(model, draws=1000)
+    grid, logs = np.linspace(0.3, 6, 20_000), np.linspace(-2.4, 0, 25)[:, None]
+    bases = np.stack([f(grid[:, None] * days) for f in (np.cos, np.sin)], axis=1)
+    sizes, axes = np.linalg.eigh(bases @ bases.swapaxes(1, 2))
+    squares, variances = np.einsum("fij,fi->fj", axes, bases @ y) ** 2, sizes + np.exp(2 * logs[..., None])
+    misfits = (y @ y - (squares / variances).sum(axis=2)) * np.exp(-2 * logs)
+    levels = stats.norm.logpdf(logs, -1.2, 0.3) - 28 * logs - (np.log(variances).sum(axis=2) + misfits) / 2
+    edges = np.array([1.3, 3, 2 * np.pi - 1.3])
+    assert kind == "latent"
+    assert_mean(
+        idata.posterior["frequency"].values[..., None] < edges,
+        softmax(levels).sum(axis=0) @ (grid[:, None] < edges),
+        500,
+    )
+
+
 def test_a_second_peak_in_one_of_many_latents_is_not_lost():
     with pm.Model() as model:
         x = pm.Normal("x", 0.2, pm.LogNormal("scale", 0, 0.01), shape=200)

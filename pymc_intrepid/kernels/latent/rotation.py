@@ -16,6 +16,7 @@ from pymc_intrepid.kernels.latent.laplace import (
     TRIAL,
     Laplace,
     fit_in,
+    height,
     root_of,
     row,
     slot_for,
@@ -39,6 +40,19 @@ def _rotate(standard: Vector, momentum: Vector, angle: float) -> None:
     for index in range(standard.size):
         first, second = standard[index], momentum[index]
         standard[index], momentum[index] = cosine * first + sine * second, cosine * second - sine * first
+
+
+@inlined
+def _fill_slopes(laplace: Laplace, gradient: Vector, slopes: Vector) -> bool:
+    """The latents' gradient at `laplace.point`. A small model has none but the one that comes with its curvature."""
+    if not laplace.target.gradient:
+        value = height(laplace, True)
+        copy(laplace.written, slopes)
+        return value > -math.inf
+    value = log_density_and_gradient(laplace.target, laplace.point, gradient)
+    for index in range(slopes.size):
+        slopes[index] = gradient[laplace.latent[index]]
+    return value > -math.inf
 
 
 @entry_point
@@ -73,10 +87,8 @@ def turn(
     _rotate(trial, momentum, 0.5 * step if kicks else step)
     for kick in range(kicks):
         place_standard(laplace, fit, trial)
-        if log_density_and_gradient(laplace.target, laplace.point, gradient) == -math.inf:
+        if not _fill_slopes(laplace, gradient, row(laplace, OFFSET)):
             return weight, 0.0, False
-        for index in range(trial.size):
-            row(laplace, OFFSET)[index] = gradient[laplace.latent[index]]
         whiten(laplace.sparsity, root_of(laplace, fit), row(laplace, OFFSET), force, spare(laplace))
         for index in range(trial.size):
             momentum[index] += step * (force[index] + trial[index])

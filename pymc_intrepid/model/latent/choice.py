@@ -17,12 +17,21 @@ from pymc_intrepid.model.latent.flow import PRODUCTS, is_elementwise, is_linear,
 # The log density along a line, from the best shape to the worst.
 QUADRATIC, CONCAVE, ONE_PEAK, OTHER = range(4)
 _LINES = 24
-_STATIONS = np.linspace(-3, 3, 15)  # In the prior's spread.
+_STATIONS, _NUDGE = np.linspace(-3, 3, 15), 1e-4  # In the prior's spread.
 # A density that ends so few nats from its top has met a constraint, and has not overflowed.
 _EDGE = 1000.0
 # A value as a function of the latents, on the way to a mixture: log densities are sums of curved terms.
 _AFFINE, _EXPONENTIAL, _CURVED, _LOG_DENSITY, _DENSITY, _SUM_OF_DENSITIES = range(6)
 _LOGS_OF_MIXTURES = {"Softplus": _LOG_DENSITY, "Log1p": _DENSITY, "Log": _SUM_OF_DENSITIES}
+
+
+def _gradients(problem: Problem, points: Matrix) -> Matrix:
+    """By differences, in a model that is too small to have had its gradient compiled."""
+    if problem.target.gradient:
+        return problem.gradients(points)
+    steps = np.diag(_NUDGE * problem.unit)
+    differences = np.column_stack([problem(points + x) - problem(points - x) for x in steps])
+    return differences / (2 * steps.diagonal())
 
 
 def _shape_along(logps: Vector, slopes: Vector) -> int:
@@ -48,7 +57,7 @@ def shape_in(problem: Problem, coordinates: Integers, origins: Matrix, rng: np.r
     ):
         points = np.tile(origins[line % len(origins)], (_STATIONS.size, 1))
         points[:, index] = problem.centre[index] + problem.unit[index] * (_STATIONS + rng.uniform(-0.2, 0.2))
-        slopes = problem.gradients(points)[:, index]
+        slopes = _gradients(problem, points)[:, index]
         logps = slopes if np.isfinite(slopes).all() else problem(points)
         if (worst := max(worst, _shape_along(logps, slopes))) == OTHER:
             break
@@ -61,7 +70,7 @@ def is_quadratic(problem: Problem, coordinates: Integers, origins: Matrix, rng: 
         points = np.tile(origin, (3, 1))
         step = problem.unit[coordinates] * rng.standard_normal(coordinates.size)
         points[:, coordinates] += np.outer([-1, 1, 3], step)
-        slopes = problem.gradients(points)[:, coordinates]
+        slopes = _gradients(problem, points)[:, coordinates]
         sizes = np.abs(slopes).sum(axis=0)
         if not (np.abs(np.diff(slopes, 2, axis=0)) <= 1e-6 * sizes + 1e-12 * sizes.max()).all():
             return False

@@ -40,7 +40,7 @@ class CurvaturePrograms(NamedTuple):
 
 
 def find_latents(graph: DensityGraph, problem: Problem) -> Latents | None:
-    """The problem is the graph's, with a gradient. Its calls here belong to no chain, and always come out alike."""
+    """The problem is the graph's. Its calls here belong to no chain, and always come out alike."""
     rng, start = np.random.default_rng(0), graph.layout.ravel(graph.initial_point)
     near = start + 0.1 * np.minimum(problem.unit, 1.0) * rng.standard_normal(start.size)
     near[problem.integers] = start[problem.integers]

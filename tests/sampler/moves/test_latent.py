@@ -110,9 +110,10 @@ def test_hyperparameters_move_with_the_latents_carried_along(fit, exact):
 
 
 @pytest.mark.parametrize("judged", [True, False])
-@pytest.mark.parametrize("kicks", [0.0, 1.5])
-def test_trajectories_move_the_latents(kicks, judged):
+@pytest.mark.parametrize(("kicks", "gradient"), [(0.0, True), (1.5, True), (1.5, False)])
+def test_trajectories_move_the_latents(kicks, gradient, judged):
     problem, draw = skewed_walk()
+    problem = problem if gradient else problem.without_gradient()
     move = bound(
         kernel_for(problem, moves=0, kicks=kicks), with_fit(problem, "good" if kicks == 0 else "poor")
     )

@@ -15,7 +15,8 @@ _DRAWS = 1000  # That a run is taken to make.
 
 def comes_first(problem: Problem) -> bool:
     """In few dimensions and with no hierarchy, the charts of the whole often fit before a Hessian is compiled."""
-    return problem.hierarchical or problem.dimension > problem.options.small_dimension
+    large = problem.dimension > problem.options.small_dimension
+    return bool(problem.target.gradient) and (problem.hierarchical or large)
 
 
 def leaves_few(problem: Problem, latents: Latents) -> bool:
@@ -40,11 +41,13 @@ def hyper_effort(problem: Problem, whole: Effort, latents: Latents, curvature: C
 
 def is_promising(problem: Problem, whole: ChartAdapter) -> bool:
     """At this stage of the charts of the whole. Nothing is compiled until the cheaper tests have passed."""
-    options, gradient_time = problem.options, whole.effort.gradient_time(problem.dimension)
-    if not problem.target.gradient or (whole.pilot and whole.pilot.fit > GOOD_FIT):
+    options, gradient = problem.options, bool(problem.target.gradient)
+    if whole.pilot and whole.pilot.fit > GOOD_FIT:
         return False
-    spent = whole.calls * gradient_time if problem.chartable else math.inf
-    fitting = not whole.rounds or whole.search.modes[0].fit > GOOD_FIT
+    step_time = whole.effort.gradient_time(problem.dimension) if gradient else whole.effort.call_time
+    spent = whole.calls * step_time if problem.chartable else math.inf
+    # In a model too small for a gradient, a few more walks mend a poor first fit sooner than a Hessian is compiled.
+    fitting = not (whole.rounds and gradient) or whole.search.modes[0].fit > GOOD_FIT
     if not (comes_first(problem) or whole.done) and fitting and spent < options.time_before_latents:
         return False
     if not (latents := problem.latents()) or not leaves_few(problem, latents):
@@ -62,6 +65,6 @@ def is_promising(problem: Problem, whole: ChartAdapter) -> bool:
     own = (scouting + _DRAWS * (2 + size**2 / 4)) * effort.call_time
     if whole.pilot:
         plan, lone = whole.pilot.plan, whole.pilot.masses.max() >= LONE_SHARE
-        return not lone or _DRAWS * plan.transitions * mixing.calls_per_transition(plan) * gradient_time > own
+        return not lone or _DRAWS * plan.transitions * mixing.calls_per_transition(plan) * step_time > own
     # A run of trajectories takes at least about this. Once it has cost as much as the latents would, they are tried.
-    return spent + _DRAWS * 20 * problem.dimension**0.25 * gradient_time > own
+    return spent + _DRAWS * 20 * problem.dimension**0.25 * step_time > own
