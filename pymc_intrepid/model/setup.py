@@ -211,11 +211,15 @@ class Setup:
         return self._latents[1]
 
     def integrates(self) -> bool:
-        """Whether chains can be expected to integrate latents out. If so, their code has been compiled."""
+        """Whether it has plain latents that can be integrated out. If so, their code has been compiled."""
         latents = self.latents()
         if not (latents and latents.plain and leaves_few(self.problem(None, 0), latents)):
             return False
         return self.density.curvature(latents.coordinates) is not None
+
+    def integrates_at_once(self) -> bool:
+        """Whether chains can be expected to do that before they try anything else."""
+        return comes_first(self.problem(None, 0)) and self.integrates()
 
     def _curvature(
         self, binding: Binding, bound: dict[Any, Curvature], coordinates: Integers
@@ -233,7 +237,7 @@ class Setup:
         """Compile what chains will need before there are workers, and refuse a model that is too large for them."""
         problem = self.problem(None, 0)
         load_kernels(problem, tuning=self.settings.scale is None)
-        if comes_first(problem) and self.integrates():
+        if self.integrates_at_once():
             load_latent_kernels(problem)
         else:
             self.density.require_room(latents=False)

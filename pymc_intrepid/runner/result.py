@@ -30,6 +30,12 @@ def as_saved(density: Density, folder: Folder | None) -> Density:
     return density.with_settings(kept=kept) if kept else density
 
 
+def has_log(folder: Folder | None) -> bool:
+    store = Checkpoint(folder, KIND, {})
+    store.saved = store.read()
+    return len(CallLog(store)) > 0
+
+
 def outputs_for(model: Any, density: Density | None, folder: Folder | None, keywords: Keywords) -> Outputs:
     """Once a run has draws, they decide which costly outputs it records."""
     saved, recorded = Checkpoint(folder, KIND, {}).read(), None

@@ -22,7 +22,14 @@ from pymc_intrepid.model.setup import Setup
 from pymc_intrepid.runner import budget
 from pymc_intrepid.runner.driver import drive
 from pymc_intrepid.runner.keywords import Keywords
-from pymc_intrepid.runner.result import KIND, as_saved, inference_data, outputs_for, with_late_outputs
+from pymc_intrepid.runner.result import (
+    KIND,
+    as_saved,
+    has_log,
+    inference_data,
+    outputs_for,
+    with_late_outputs,
+)
 from pymc_intrepid.runner.resuming import resumed
 from pymc_intrepid.runner.session import Session
 from pymc_intrepid.runner.starts import Initvals, starting_points
@@ -116,7 +123,7 @@ def sample(
         setup = setup.of(density)
     outputs = outputs_for(setup.density.model, setup.density, checkpoint, options)
     options.variables(outputs.model)
-    job = Job(setup, outputs, saved=checkpoint is not None)
+    job = Job(setup, outputs, saved=checkpoint is not None, has_log=has_log(checkpoint))
     emulating = bool(emulate) and max_calls is not None and tune != 0 and _can_emulate(job)
     # A deterministic that cannot be computed should fail now, and not when the calls are spent.
     job.outputs.free_values(job.outputs.layout.ravel(setup.density.initial_point)[None], 0)

@@ -26,12 +26,13 @@ class Job:
     setup: Setup
     outputs: Outputs
     saved: bool
+    has_log: bool = False  # Whether that holds calls already, which the run must then ask for again.
     function = LIKELIHOOD
 
     @cached_property
     def costly(self) -> bool:
         """Whether calls are worth a log, and a worker each. Those that fit latents are too many and too large."""
-        return is_costly(self.setup.density) and not self.setup.integrates()
+        return is_costly(self.setup.density) and (self.has_log or not self.setup.integrates_at_once())
 
     @property
     def logged(self) -> bool:

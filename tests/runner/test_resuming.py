@@ -244,6 +244,25 @@ def test_a_costly_compiled_model_is_logged_with_its_gradients(tmp_path, monkeypa
     assert saved_calls(tmp_path) == sum(x["calls"] for x in saved_sections(tmp_path)["chains"])
 
 
+def test_a_log_serves_though_a_new_run_would_integrate_latents_out_and_keep_none(tmp_path, monkeypatch):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", 0, pm.LogNormal("scale"), shape=8), 0.2, observed=np.arange(8))
+        options = {"model": model, "step": intrepid.IntrepidMetropolis(), "draws": 5}
+    monkeypatch.setattr("pymc_intrepid.execution.calls._COSTLY", 0.0)
+    run(checkpoint=tmp_path / "new", **options)
+    assert saved_calls(tmp_path / "new") == 0
+    with monkeypatch.context() as earlier:
+        earlier.setattr("pymc_intrepid.model.setup.Setup.latents", lambda setup: None)
+        options["step"] = intrepid.IntrepidMetropolis(model=model)
+        expected = run(**options)
+        earlier.setattr(Session, "report", lambda session: len(session.log) > 30 and 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            run(checkpoint=tmp_path, **options)
+    options["step"] = intrepid.IntrepidMetropolis(model=model)
+    assert_same_draws(run(checkpoint=tmp_path, **options), expected)
+    assert saved_calls(tmp_path) == sum(x["calls"] for x in saved_sections(tmp_path)["chains"])
+
+
 def test_the_log_holds_every_simulation(finished):
     with Checkpoint(finished, "sample", {}) as store:
         batches = list(call_log.CallLog(store).batches())
