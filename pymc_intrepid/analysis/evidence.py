@@ -76,7 +76,7 @@ def log_evidence(
         priors must be proper. Ordered variables are normalised.
     max_calls
         A hard cap on calls of the likelihood. By default it is 8,000 for a costly or black-box model, and
-        more for a cheap one.
+        more for a cheap one or one with many latents.
     random_seed
         A seed or a NumPy generator.
     """

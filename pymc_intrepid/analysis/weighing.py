@@ -49,7 +49,7 @@ def weigh_modes(
         The model that was sampled, with the same data. By default it is the one in context.
     max_calls
         A hard cap on calls of the likelihood. By default it is 8,000 for a costly or black-box model, and
-        more for a cheap one.
+        more for a cheap one or one with many latents.
     random_seed
         A seed or a NumPy generator.
     """
