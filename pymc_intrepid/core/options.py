@@ -11,6 +11,7 @@ GOOD_FIT = 0.25  # Above this share of accepted independent jumps, they alone mi
 COMPONENT_GAP = 3.0  # In widths, what parts two values of one coordinate.
 MOST_COMPONENTS = 32
 CROWD = 16  # So many modes get the whole benefit of the doubt, and more share it.
+WEIGHTY = 0.05  # Of the mass. Missing a mode that has it would make a run wrong.
 LONE_SHARE = 0.998  # Of the mass. A mode that has it needs no jumps.
 MANY_CHARTS = 8  # In one of several modes. More would slow every jump, so half a good fit will do.
 LEAST_SURPRISE = 2.0  # Errors in the charts alone change a point's rank by about this factor.

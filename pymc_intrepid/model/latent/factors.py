@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_intrepid.approximation.sparsity import MOST_ENTRIES, TooDenseError
 from pymc_intrepid.base.arrays import Integers
@@ -116,6 +116,7 @@ class Trials:
 
     def __init__(self, rows: Mapping[Any, Any]) -> None:
         self.known, self._varying = dict(rows), dict.fromkeys(rows, True)
+        self.branches = set[Any]()  # Conditions that may come out otherwise where no trial has been.
 
     def rows(self, variable: Any) -> Any:
         return Interpreter().run([variable], self.known)[0]
@@ -136,7 +137,7 @@ class Trials:
             return [rows[0, ...]]
         shape, flat = rows.shape[1:], rows.reshape(len(rows), -1)
         whole, flat = Moving.of(variable.astype("float64"), shape), flat[np.isfinite(flat).all(axis=1)]
-        if len(flat) < 3:
+        if len(flat) < 3 or not self.branches.isdisjoint(ancestors([variable])):
             return [whole]
         if np.allclose(flat, flat[0], 1e-10, 0):
             return [compressed(flat[0].reshape(shape))]

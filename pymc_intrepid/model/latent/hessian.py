@@ -146,9 +146,17 @@ def _bends(node: Any, places: list[int], adjoint: Any, trials: Trials) -> Iterat
             yield _tidied(Form(arrays, (own, other), weights, shape))
 
 
+def _is_branch(node: Any, trials: Trials) -> bool:
+    """A switch to a density of zero is only a check, and where that fails nothing is fitted."""
+    if kind_of(node) != "Switch" or not trials.varies(node.inputs[0]):
+        return False
+    return all(trials.varies(x) or np.isfinite(trials.rows(x)).any() for x in node.inputs[1:])
+
+
 def _at_leaves(total: Any, leaves: list[Any], trials: Trials) -> tuple[list[Form], list[Any]]:
     """The forms in the leaves and in the long sums, and those sums."""
     nodes = reached(total, leaves)
+    trials.branches.update(node.inputs[0] for node in nodes if _is_branch(node, trials))
     bending = [node for node, places in nodes.items() if not is_linear(node, places)]
     adjoints = pytensor.grad(total, [node.outputs[0] for node in bending], disconnected_inputs="ignore")
     arrays = [x for node in nodes for x in node.outputs]

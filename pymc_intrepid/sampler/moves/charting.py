@@ -23,6 +23,7 @@ from pymc_intrepid.sampler.search.modes import Mode, ModeMixture
 from pymc_intrepid.sampler.search.scouts import climb, gradient_is_sound, independent_points
 from pymc_intrepid.sampler.search.search import Search
 from pymc_intrepid.sampler.search.symmetries import copies_per_mode, without_copies
+from pymc_intrepid.sampler.search.tails import with_tails
 from pymc_intrepid.sampler.search.walkers import Assignment, touch, walk_and_refit
 
 _log = logging.getLogger("pymc_intrepid")
@@ -42,6 +43,9 @@ class ChartAdapter:
         False  # Whether other moves change the target, by changing the coordinates that it holds.
     )
     earlier: Plan | None = None  # From the last search of such a target.
+    tails: bool = (
+        False  # Whether long tails get charts of their own, as they must where a draw has few moves.
+    )
     rounds: int = 0
     calls: int = 0
     gradient: bool = False  # Whether the model's gradient is there and sound.
@@ -180,6 +184,8 @@ class ChartAdapter:
             marginals=self.search.marginals(),
             delayed_acceptance=self.effort.costliness > 0.5,
         )
+        if self.tails and not self.search.symmetries:  # With those, a tail's chart could reach another copy.
+            plan = with_tails(problem, plan, known.likely_masses, stream)
         spent = self.calls - self.search.calls
         return run_pilot(problem, plan, self.search, self.effort, self.beta, self.transitions, spent, stream)
 

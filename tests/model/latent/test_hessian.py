@@ -1,6 +1,8 @@
 """The Hessian that is derived from a graph is the density's own, and as sparse as the model."""
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import sparse
 
@@ -45,6 +47,17 @@ def test_it_agrees_with_differences_of_the_density(name):
     expected = (gradients[2] - gradients[1]) / 2e-4
     found = precision(curvature, written[0]) @ direction[latent]
     np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+
+
+def test_it_holds_in_a_branch_that_no_trial_point_takes():
+    """PyMC's negative binomial has one, for a dispersion of over 10¹⁰."""
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=5)
+        pm.Potential("either", pt.switch(pm.Normal("far") > 50, -pt.exp(x), -(x**2)))
+    graph = DensityGraph(model, model.value_vars)
+    curvature, rows = curvature_graph(graph, graph.vars[:1]), [np.zeros((2, 5)), np.array([0.0, 60.0])]
+    (written,) = evaluate_rows([curvature.vector], dict(zip(graph.vars, rows, strict=True)))
+    np.testing.assert_allclose([precision(curvature, x) for x in written], [3 * np.eye(5), 2 * np.eye(5)])
 
 
 @pytest.mark.parametrize(

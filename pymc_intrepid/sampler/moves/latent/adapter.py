@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from pymc_intrepid.base.arrays import Vector
-from pymc_intrepid.core.options import NEGLIGIBLE
+from pymc_intrepid.core.options import NEGLIGIBLE, WEIGHTY
 from pymc_intrepid.core.problem import Latents, Problem
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.sampler.diagnostics import LOST_MASS, Diagnostics
@@ -44,7 +44,6 @@ _SETTLING_ROWS, _TRIAL_ROWS = 24, 120
 _PACE = 0.65  # Transitions in a draw, over their autocorrelation time. The slowest of many features overstates that.
 _INSURANCE = 0.25  # Draws of the charts of the whole, for each of the latents' kernel.
 _PATIENCE = 0.1  # The share of their calls within which some chart must fit.
-_WEIGHTY = 0.05  # A mode's share.
 _SLOWEST = 25.0  # The autocorrelation time, in transitions, beyond which a trial cannot vouch for the kernel.
 
 
@@ -102,7 +101,14 @@ class LatentAdapter:
             effort = hyper_effort(problem, whole.effort, latents, curvature)
             seed, search = int(rng.integers(2**63)), Search.empty(hyper)
             self.charts = ChartAdapter(
-                seed, whole.beta, effort, hints, search, changing=whole.changing, earlier=self.earlier
+                seed,
+                whole.beta,
+                effort,
+                hints,
+                search,
+                changing=whole.changing,
+                earlier=self.earlier,
+                tails=True,
             )
         charts = self.charts
         charts.run_round(hyper)
@@ -180,7 +186,7 @@ class LatentAdapter:
             shift = shifts[0] * (not charts.changing)
             if (place := hidden_mass(charts.search, charts.pilot.plan, shift, gauge, rng)) is not None:
                 self.whole.hints = np.vstack([self.whole.hints, fitter.peaks(place[None], peak)[0]])
-                self.modes = int((made.masses > _WEIGHTY).sum()) + gauge.is_beyond_a_valley(place)
+                self.modes = int((made.masses > WEIGHTY).sum()) + gauge.is_beyond_a_valley(place)
                 return self._drop("Laplace's approximation hides part of the posterior")
             made.masses = exact_masses(charts.search, made.masses, gauge)
             kernel = replace(kernel, inner=corrected(kernel.inner, shifts, made.masses))
@@ -191,7 +197,7 @@ class LatentAdapter:
             "Latents: %d moves, %.2g kicks, autocorrelation time %.1f", moves, kernel.kicks.max(), trial.time
         )
         # Between modes, the charts of the whole would be slower still.
-        if trial.time > _SLOWEST and (made.masses > _WEIGHTY).sum() < 2:
+        if trial.time > _SLOWEST and (made.masses > WEIGHTY).sum() < 2:
             return self._drop("the change of variables mixes too slowly")
         made.draws, made.entries[:] = 0, 0
         made.stray_level = np.inf if charts.changing else level_above(trial.log_ratios)

@@ -10,7 +10,6 @@ from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.base.periods import wrapped
 from pymc_intrepid.core.options import MINOR
 from pymc_intrepid.core.problem import Problem
-from pymc_intrepid.kernels.atlas import mixture_draws
 from pymc_intrepid.sampler.kernel import Context, Kernel, State
 from pymc_intrepid.sampler.mixing import slowest_time
 from pymc_intrepid.sampler.moves.charts import ChartMoves
@@ -18,9 +17,9 @@ from pymc_intrepid.sampler.moves.latent.errors import Gauge
 from pymc_intrepid.sampler.moves.latent.moves import BoundLatent, Latent
 from pymc_intrepid.sampler.plan import Plan, stream_from
 from pymc_intrepid.sampler.search.search import Search
+from pymc_intrepid.sampler.search.tails import draws_of
 
 _WATCHED_LATENTS = 64
-_CHART_DRAWS = 2000
 _EDGE = 8.0  # In nats below a mode's middle, where its tails are looked at.
 _REACHES = 3.0 * 1.25 ** np.arange(14)  # In its standard deviations.
 
@@ -55,12 +54,6 @@ def run_trial(
     return Trial(charted, modes, log_ratios, time, state.position, state.logp)
 
 
-def _draws_of(plan: Plan, mode: int, rng: np.random.Generator) -> Matrix:
-    own = plan.with_charts(np.flatnonzero(plan.modes == mode).tolist())
-    draws = mixture_draws(own.atlas, _CHART_DRAWS, stream_from(rng))[0]
-    return own.charts[0].unrolled(draws[np.isfinite(draws).all(axis=1)])
-
-
 def shifts_of_modes(inner: Kernel, trial: Trial, rng: np.random.Generator) -> Matrix:
     """How far each mode lies from its charts, as far as the trial bears that out.
 
@@ -70,7 +63,7 @@ def shifts_of_modes(inner: Kernel, trial: Trial, rng: np.random.Generator) -> Ma
     assert plan is not None
     shifts = np.zeros((plan.modes.max() + 1, trial.charted.shape[1]))
     for mode in np.flatnonzero(np.bincount(trial.modes) > 8 * trial.time).tolist():
-        drawn, chart = _draws_of(plan, mode, rng), plan.charts[int((plan.modes == mode).argmax())]
+        drawn, chart = draws_of(plan, mode, stream_from(rng)), plan.charts[int((plan.modes == mode).argmax())]
         seen = chart.unrolled(trial.charted[trial.modes == mode])
         shift = np.median(seen, axis=0) - np.median(drawn, axis=0)
         noise = 1.6 * seen.var(axis=0) * (trial.time / len(seen) + 1 / len(drawn))
@@ -106,7 +99,7 @@ def hidden_mass(
 
     It looks at the heaviest mode's two tails in each coordinate, and at the peaks that were too light for a chart.
     """
-    approximate, drawn = gauge.approximate, _draws_of(plan, 0, rng)
+    approximate, drawn = gauge.approximate, draws_of(plan, 0, stream_from(rng))
 
     def levels(points: Matrix) -> Vector:
         return approximate(wrapped(np.atleast_2d(points), approximate.target.periods))
