@@ -10,6 +10,7 @@ from pymc_intrepid.model.density import Density
 from pymc_intrepid.model.setup import BoundEvaluator, Setup
 from pymc_intrepid.sampler.chain import Settings
 from pymc_intrepid.sampler.moves.latent.fitter import Anchors, Fitter
+from pymc_intrepid.sampler.moves.latent.scans import summits_along_latents
 
 CALLS_IN_A_FIT = 6  # Seldom more.
 # With fewer, the draws show the posterior's shape by themselves, and nothing need be compiled.
@@ -54,7 +55,7 @@ def latent_setup(density: Density) -> Setup | None:
 
 
 def integrated(setup: Setup, evaluator: BoundEvaluator, rows: Matrix) -> Integrated | None:
-    """None if the calls are too few, or the latents of some draws lie on another peak than the usual one."""
+    """None if the calls are too few, or the latents have another peak than the usual one."""
     problem = setup.problem(None, 0)
     problem = replace(problem, target=problem.target._replace(counts=evaluator.target.counts))
     latents = problem.latents()
@@ -68,7 +69,9 @@ def integrated(setup: Setup, evaluator: BoundEvaluator, rows: Matrix) -> Integra
         problem, latents.coordinates, curvature, anchors, quadratic=latents.quadratic, smooth=True
     )
     count = min(_CHECKED_DRAWS, evaluator.left // (40 * CALLS_IN_A_FIT))
-    if smooth.other_peaks(rows[:: 1 + len(rows) // count], rows[-1]).max() > -np.inf:
+    (peak,), _ = smooth.climbed(rows[-1:])
+    starts = np.vstack([rows[:: 1 + len(rows) // count], summits_along_latents(problem, smooth.latent, peak)])
+    if len(smooth.other_peaks(starts, rows[-1])[0]):
         return None
     hyper = rows[:, smooth.hyper]
     anchors = smooth.anchors(np.median(hyper, axis=0)[None], hyper.std(axis=0)[None] + 1e-9, rows[-1])

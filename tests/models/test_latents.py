@@ -124,6 +124,19 @@ def test_a_second_peak_in_one_of_many_latents_is_not_lost():
     assert_mean(idata.posterior["x"][..., 137] > 0, share)
 
 
+def test_a_narrow_second_peak_in_one_of_many_latents_gets_its_weight():
+    """A precise reading with heavy tails disagrees with the others. Climbs of all the latents step over its peak."""
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, pm.LogNormal("scale", 0, 0.001), shape=300)
+        pm.Normal("y", x, 0.5, observed=np.zeros(300))
+        pm.StudentT("reading", 3, mu=x[77], sigma=0.01, observed=2.6)
+    idata, _ = run(model)
+    grid = np.linspace(-3, 4, 14_000)
+    share = softmax(stats.norm.logpdf(grid, 0, 0.2**0.5) + stats.t.logpdf(2.6, 3, grid, 0.01))[grid > 2].sum()
+    assert 0.1 < share < 0.9 and len(intrepid.find_modes(idata, model=model, random_seed=1)) == 2
+    assert_mean(idata.posterior["x"][..., 77] > 2, share)
+
+
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_neck_that_rounding_closes_is_no_mode(dtype):
     """There every group equals the mean exactly, and the density is as high as it would be at their peak."""

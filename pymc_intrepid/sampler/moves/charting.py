@@ -162,12 +162,13 @@ class ChartAdapter:
         results = problem.each(walk_and_refit, assignments, problem.left // (2 * len(chosen)))
         for index, result in zip(chosen, results, strict=True):
             modes[index] = result.mode
-        homes = np.arange(len(modes))
+        homes, several_charts = np.arange(len(modes)), problem.dimension <= LARGEST_MIXTURE_DIMENSION
         for index, result in zip(chosen, results, strict=True):
             for neighbour in result.neighbours:
                 first, second = sorted(homes[[index, neighbour]], key=lambda k: (-modes[k].walks, k))
-                if first != second and touch(problem, modes[first], modes[second]):
-                    several_charts = problem.dimension <= LARGEST_MIXTURE_DIMENSION
+                # In many dimensions a line between states rises over a valley, and joining would lose a good chart.
+                apart = not several_charts and modes[second].fit > GOOD_FIT
+                if first != second and not apart and touch(problem, modes[first], modes[second]):
                     modes[first] = modes[first].joined_with(modes[second], charts=several_charts)
                     homes[homes == second] = first
         kept, walked = ([modes[index] for index in indices] for indices in (np.unique(homes), chosen))

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_intrepid.base.arrays import Matrix, Vector
 from pymc_intrepid.base.charts import Marginals
 from pymc_intrepid.base.periods import wrapped
-from pymc_intrepid.core.options import MINOR, NEGLIGIBLE, STRAY_MARGIN, Options
+from pymc_intrepid.core.options import MINOR, NEGLIGIBLE, SLACK, STRAY_MARGIN, Options
 from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.sampler.effort import Effort
 from pymc_intrepid.sampler.plan import stream_from
@@ -302,12 +302,15 @@ class Search:
         if not self.modes or not len(findings):
             return findings
         findings, self.symmetries = aligned_findings(problem, self.symmetries, self.modes, findings)
-        excess, nearest = ModeMixture(self.modes).excess(findings.positions, findings.logps)
-        same_peak = findings.at(np.concatenate([mode.peak.positions for mode in self.modes])[nearest])
+        mixture, peaks = ModeMixture(self.modes), np.concatenate([mode.peak.positions for mode in self.modes])
+        excess, nearest = mixture.excess(findings.positions, findings.logps)
+        same_peak = findings.at(peaks[nearest])
         # A broad base is within its own widths of a spike that stands on it.
         peak_widths = np.concatenate([mode.peak.widths for mode in self.modes])[nearest]
         same_peak &= findings.arrived | (np.log(findings.widths / peak_widths).mean(axis=1) < 1)
-        known = same_peak | (excess < 0)
+        # In many dimensions a chart's heavy tails raise its middle far above the target, and over any peak nearby.
+        at_peaks = mixture.excess(peaks, np.concatenate([mode.peak.logps for mode in self.modes]))[0]
+        known = same_peak | (excess < np.minimum(at_peaks[nearest] + 2 * SLACK, 0) * findings.arrived)
         # A finding far below the charts' tails is no reason for a chart, and no visit to a mode either.
         visits = same_peak | (known & (excess > -8 - findings.positions.shape[1]))
         for index in np.unique(nearest[visits]):

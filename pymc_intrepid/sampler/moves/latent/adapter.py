@@ -23,6 +23,7 @@ from pymc_intrepid.sampler.moves.latent.errors import Gauge
 from pymc_intrepid.sampler.moves.latent.fitter import Anchors, Fitter
 from pymc_intrepid.sampler.moves.latent.moves import Latent
 from pymc_intrepid.sampler.moves.latent.prospects import hyper_effort, is_promising
+from pymc_intrepid.sampler.moves.latent.scans import summits_along_latents
 from pymc_intrepid.sampler.moves.latent.trial import (
     corrected,
     exact_masses,
@@ -32,6 +33,7 @@ from pymc_intrepid.sampler.moves.latent.trial import (
 )
 from pymc_intrepid.sampler.pilot import level_above
 from pymc_intrepid.sampler.plan import Plan
+from pymc_intrepid.sampler.search.modes import no_valley
 from pymc_intrepid.sampler.search.search import Search
 from pymc_intrepid.sampler.search.starts import parent_points
 
@@ -140,17 +142,26 @@ class LatentAdapter:
     def _finds_another_peak(self, problem: Problem, fitter: Fitter, rng: np.random.Generator) -> bool:
         """Whether, for hyperparameters that matter, a climb of the latents ends elsewhere than the usual one.
 
-        Climbs start at the prior's draws, opposite the usual peak, and where the search of the whole has been.
+        Climbs start at the prior's draws, opposite the usual peak, where the search of the whole has been, and at
+        summits along single latents. That search is told of a peak, and must account for it.
         """
         assert self.charts is not None
         search, count, start = self.charts.search, self.charts.effort.scouts, self.whole.hints[0]
         found = [mode.states[-1] for mode in self.whole.search.modes[:count]]
         starts = np.vstack([parent_points(problem, count, rng, 0.25), *found])
         typical = np.array([search.typical_state(rng)[0] for _ in range(count - count // 4)])
-        starts[0] = 2 * problem.centre - fitter.peaks(typical[:1], start)[0][0]
+        (peak,), _ = fitter.peaks(typical[:1], start)
+        starts[0], summits = 2 * problem.centre - peak, summits_along_latents(problem, fitter.latent, peak)
         starts[: len(typical), fitter.hyper] = typical
-        highest = max(mode.peak.logps[0] for mode in search.modes)
-        return bool(fitter.other_peaks(starts, start).max() > highest - NEGLIGIBLE)
+        peaks, theirs, usual = fitter.other_peaks(np.vstack([starts, summits]), start)
+        matters = np.fmax(theirs, usual) > max(mode.peak.logps[0] for mode in search.modes) - NEGLIGIBLE
+        if matters.any():
+            best = int(np.argmax(np.where(matters & (theirs > -np.inf), theirs, -np.inf)))
+            self.whole.hints = np.vstack([self.whole.hints, peaks[best]])
+            ends = np.vstack([peaks[best], fitter.peaks(peaks[[best]][:, fitter.hyper], start)[0]])
+            joined = no_valley(problem, ends[0], ends[1], problem(ends).min())
+            self.modes = 2 * (not joined and bool(abs(theirs[best] - usual[best]) < -math.log(WEIGHTY)))
+        return bool(matters.any())
 
     def _anchors(self, fitter: Fitter, plan: Plan) -> Anchors:
         charts = [plan.charts[k] for k in np.argsort(-plan.weights, kind="stable")[:_MOST_ANCHORS]]

@@ -126,8 +126,8 @@ class Fitter:
         positions[:, self.hyper] = hyper
         return self.climbed(positions)
 
-    def other_peaks(self, positions: Matrix, start: Vector) -> Vector:
-        """For each position, -inf if its latents climb to the peak that `start`'s do, or else the larger log mass."""
+    def other_peaks(self, positions: Matrix, start: Vector) -> tuple[Matrix, Vector, Vector]:
+        """Those peaks that the positions' latents climb to and `start`'s do not, with their log masses and its."""
         (usual, masses), (ends, their_masses) = (
             self.peaks(positions[:, self.hyper], start),
             self.climbed(positions),
@@ -135,7 +135,8 @@ class Fitter:
         # A climb that has not arrived may be on the usual peak's slope, where the density falls all the way to it.
         heights = np.array([self.problem(usual + share * (ends - usual)) for share in (0.0, 0.5, 0.9, 1.0)])
         apart = (heights[:-1].min(axis=0) < heights[-1] - _SAME_PEAK) & ~(their_masses < masses - NEGLIGIBLE)
-        return np.where(apart, np.fmax(np.fmax(masses, their_masses), -np.inf), -np.inf)
+        apart &= np.fmax(masses, their_masses) > -np.inf
+        return ends[apart], their_masses[apart], masses[apart]
 
     def anchors(self, centres: Matrix, widths: Matrix, start: Vector) -> Anchors:
         peaks, slopes = self.peaks(centres, start)[0], []

@@ -30,7 +30,9 @@ def hyper_effort(problem: Problem, whole: Effort, latents: Latents, curvature: C
     """What the hyperparameters' charts may spend, in fits."""
     steps, size = 1 if latents.quadratic else _STEPS, problem.dimension - latents.coordinates.size
     scouts = whole.scouts if whole.chosen_scouts else None
-    effort = choose_effort(whole.options, size, steps * curvature.time, scouts=scouts)
+    # The calls that a first round may take however slow they are, in fits.
+    options = replace(whole.options, scouts_calls=whole.options.scouts_calls // (1 + steps))
+    effort = choose_effort(options, size, steps * curvature.time, scouts=scouts)
     affordable = problem.left // (2 * (1 + steps))
     return replace(
         effort,
@@ -61,8 +63,8 @@ def is_promising(problem: Problem, whole: ChartAdapter) -> bool:
     scouting = options.enough_scouts * effort.climb_calls
     if effort.search_calls < scouting:
         return False
-    # Without a gradient, the calls in a draw grow as the square of the dimension.
-    own = (scouting + _DRAWS * (2 + size**2 / 4)) * effort.call_time
+    # Without a gradient, the fits in a draw grow as the square of the dimension. From an anchor, most take one step.
+    own = scouting * effort.call_time + _DRAWS * (2 + size**2 / 4) * curvature.time
     if whole.pilot:
         plan, lone = whole.pilot.plan, whole.pilot.masses.max() >= LONE_SHARE
         return not lone or _DRAWS * plan.transitions * mixing.calls_per_transition(plan) * step_time > own
