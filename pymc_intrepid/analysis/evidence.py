@@ -101,7 +101,13 @@ def log_evidence(
             fitted, bridged = numbers[:, :half].ravel(), numbers[:, half:]
             reference = fit_reference(trace, fitted, grouping.labels[fitted], rng)
             result, at_states = bridged_mass(
-                trace, bridged, reference, copies.are_aligned, lambda x: target(copies.scattered(x, rng)), rng
+                trace,
+                bridged,
+                reference,
+                copies.are_aligned,
+                lambda x: target(copies.scattered(x, rng)),
+                rng,
+                annealed=copies.count == 1,
             )
         others, their_logps = coverage.independent_draws(trace, for_search, rng)
         aligned = copies.aligned(others)
@@ -157,7 +163,7 @@ def _warnings_about_bridge(result: Mass) -> list[str]:
     if result.support < _LEAST_SUPPORT or result.error > _LARGE_ERROR:
         return [
             "Too few independent draws lie where the fitted mixture overlaps the posterior, so even the "
-            "error is uncertain. Raise `draws`, or `max_calls` if you set it, or reparametrise the model."
+            "error is uncertain. Raise `draws` or `max_calls`, or reparametrise the model."
         ]
     if not result.consistent:
         return [

@@ -51,7 +51,7 @@ def find_modes(
         How many nats the log density must fall below the lower of two peaks for them to be two modes.
     max_calls
         A hard cap on calls of the likelihood. By default it is 2,000 for a costly or black-box model, and up
-        to 300,000 for a cheap one or one with many latents. Far fewer are usually needed.
+        to 300,000 for a cheap one, or three times that with many latents. Far fewer are usually needed.
     random_seed
         A seed or a NumPy generator.
     """

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_intrepid.analysis.annealing import Annealing
 from pymc_intrepid.analysis.cuts import cut_into_pieces, groups_of
 from pymc_intrepid.analysis.diagnostics import MANY_MODES
 from pymc_intrepid.analysis.integrating import CALLS_IN_A_FIT
 from pymc_intrepid.analysis.trace import Trace
-from pymc_intrepid.approximation.bridge import Mass, estimate_mass
+from pymc_intrepid.approximation.bridge import Mass, estimate_mass, robust_spread
 from pymc_intrepid.approximation.fitting import effective_count, refit_chart
 from pymc_intrepid.approximation.importance import log_weights
 from pymc_intrepid.approximation.mixture import LARGEST_MIXTURE_DIMENSION, refit_mixture, split_charts
@@ -21,6 +23,7 @@ from pymc_intrepid.base.periods import far_from_seams, wrapped_about
 from pymc_intrepid.kernels.atlas import Atlas, mixture_at, mixture_draws, pack
 from pymc_intrepid.kernels.streams import new_stream
 from pymc_intrepid.sampler.moves.latent.fitter import Fitter
+from pymc_intrepid.sampler.plan import stream_from
 
 _MOST_STATES = 4000
 _MOST_BRIDGED, _MOST_ELEMENTS = 20_000, 4_000_000
@@ -69,27 +72,44 @@ def bridged_mass(
     region: Region,
     density: Callable[[Matrix], Vector],
     rng: np.random.Generator,
+    *,
+    annealed: bool,
 ) -> tuple[Mass, Vector]:
     """The mass of a density in a region, and its log ratios to the reference at the draws that were bridged.
 
-    `draws` are numbers of the trace's rows in that region, by chain. They are thinned to suit the calls left.
+    `draws` are numbers of the trace's rows in that region, by chain. They are thinned to suit the calls left. If
+    the region leaves any latents free and the density is the model's, the bridge may be `annealed` in those.
     """
     price = CALLS_IN_A_FIT if reference.fitter else 1
     free = trace.logps is not None and not reference.fitter
     most = _MOST_BRIDGED if free else min(_MOST_BRIDGED, trace.evaluator.left // (2 * price))
-    draws = draws[:most]
-    draws = draws[:, :: -(-draws.shape[1] // (most // len(draws)))]
+    draws = _thinned(draws, most)
     at_states = trace.log_densities(draws.ravel()) - reference.log_density(trace.rows[draws.ravel()])
+    bridged, annealing = at_states.reshape(draws.shape), None
+    if annealed and reference.fitter:
+        variance, typical = robust_spread(at_states) ** 2, trace.rows[draws[0, -1]]
+        annealing = Annealing.across(reference.fitter, variance, typical, stream_from(rng))
 
     count = min(
         trace.evaluator.left // price, _MOST_BRIDGED, max(1000, _MOST_ELEMENTS // reference.middles.size)
     )
+    if annealing:
+        count = annealing.paths
+        draws, bridged = _thinned(draws, count), _thinned(bridged, count)
+        bridged = bridged + annealing.gains(trace.rows[draws.ravel()], from_fit=False).reshape(draws.shape)
     (points, log_reference), logps = reference.draw(count, rng), np.full(count, -np.inf)
     in_period = (np.abs(points - reference.middles) <= reference.periods / 2) | (reference.periods == 0)
     inside = in_period.all(axis=1) & np.isfinite(log_reference)
     inside[inside] = region(points[inside])
     logps[inside] = density(points[inside])
-    return estimate_mass(at_states.reshape(draws.shape), log_weights(logps, log_reference)), at_states
+    if annealing:
+        logps[inside] += annealing.gains(points[inside], from_fit=True)
+    return estimate_mass(bridged, log_weights(logps, log_reference)), at_states
+
+
+def _thinned(by_chain: NDArray[Any], most: int) -> NDArray[Any]:
+    by_chain = by_chain[:most]
+    return by_chain[:, :: -(-by_chain.shape[1] // (most // len(by_chain)))]
 
 
 def fit_reference(trace: Trace, draws: Integers, labels: Integers, rng: np.random.Generator) -> Reference:

@@ -32,7 +32,8 @@ RECORDS = ("intrepid_logp", "lp", "logp")
 _SILENT_STEPS = ("accept", "accepted", "nstep_in", "p_jump", "scaling")
 _MICROSECONDS = 1e6
 _CALLS_IN_A_SECOND = 2_000, 300_000
-_CALLS_WITH_LATENTS = 20_000  # In place of the least, since each point takes a fit of several calls.
+_WITH_LATENTS = 3  # Times the calls, since each point takes a fit of several,
+_LEAST_WITH_LATENTS = 20_000  # and at least so many in a second.
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +141,8 @@ def read_trace(
     affordable = 0 if trace.density.black_box else _MICROSECONDS / trace.density.call_cost
     setup = latent_setup(trace.density) if integrating else None
     usual = seconds * int(np.clip(affordable, *_CALLS_IN_A_SECOND))
-    with trace.evaluator.limited_to(asked or max(usual, bool(setup) * seconds * _CALLS_WITH_LATENTS)):
+    usual = max(_WITH_LATENTS * usual, seconds * _LEAST_WITH_LATENTS) if setup else usual
+    with trace.evaluator.limited_to(asked or usual):
         trace = replace(trace, logps=_checked_record(trace))
         yield replace(trace, integrated=integrated(setup, trace.evaluator, trace.rows) if setup else None)
 

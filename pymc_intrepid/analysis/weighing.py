@@ -127,7 +127,7 @@ def _own_mass(trace: Trace, draws: Integers, inside: Region, rng: np.random.Gene
     for fitted, bridged in (halves, halves[::-1]):
         reference = fit_reference(trace, fitted, 0 * fitted, rng)
         with trace.evaluator.limited_to(min(calls, _MOST_CALLS)):
-            mass, _ = bridged_mass(trace, bridged[None], reference, inside, trace.target, rng)
+            mass, _ = bridged_mass(trace, bridged[None], reference, inside, trace.target, rng, annealed=True)
         parts.append(mass)
     first, second = parts
     if not np.isfinite(total := first.log_mass + second.log_mass):

@@ -68,6 +68,18 @@ def test_sparse_counts_get_their_exact_posterior_and_not_laplaces():
     assert_mean(idata.posterior["z"][..., :10], (terms[:10] @ nodes / terms[:10].sum(axis=2)) @ shares, 500)
 
 
+def test_the_evidence_of_a_thousand_counts_is_reliable_though_no_fit_overlaps_their_posterior():
+    rng, nodes = np.random.default_rng(1), np.linspace(-8, 8, 801)
+    y = rng.poisson(np.exp(rng.normal(1, 1, 1000)))
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(pm.Normal("x", 1, pm.LogNormal("scale"), shape=y.size)), observed=y)
+    grid = np.linspace(-0.3, 0.3, 121)
+    groups = stats.norm.pdf(nodes, 1, np.exp(grid)[:, None]) @ stats.poisson.pmf(y, np.exp(nodes)[:, None])
+    exact = logsumexp(np.log(0.02 * groups).sum(axis=1) + stats.norm.logpdf(grid)) + np.log(0.005)
+    evidence = intrepid.log_evidence(run(model)[0], model=model, random_seed=1)
+    assert evidence.reliable and evidence.value == pytest.approx(exact, abs=4.5 * evidence.mcse)
+
+
 def test_modes_of_the_hyperparameters_get_their_weights():
     """A series seen with little noise is either smooth or rough, and the latents' scales differ between the two."""
     y = np.random.default_rng(2).normal(0, 0.5, 60)

@@ -76,9 +76,19 @@ def leave(laplace: Laplace, position: Vector, hyper: Vector) -> float:
 
 @entry_point
 def turn(
-    laplace: Laplace, hyper: Vector, weight: float, angle: float, kicks: int, stream: Stream, gradient: Vector
+    laplace: Laplace,
+    hyper: Vector,
+    weight: float,
+    angle: float,
+    kicks: int,
+    stream: Stream,
+    gradient: Vector,
+    power: float,
 ) -> tuple[float, float, bool]:
-    """One trajectory from a state of this `log_weight`. Returns the new one, a move's chance, and if it moved."""
+    """One trajectory from a state of this `log_weight`. Returns the new one, a move's chance, and if it moved.
+
+    Its target is the standard normal times a power of the weight, which is 1 for the exact density.
+    """
     fit, standard = fit_in(laplace, slot_for(laplace, hyper)), row(laplace, STANDARD)
     trial, momentum, force = row(laplace, TRIAL), row(laplace, MOMENTUM), row(laplace, FORCE)
     for index in range(trial.size):
@@ -91,10 +101,10 @@ def turn(
             return weight, 0.0, False
         whiten(laplace.sparsity, root_of(laplace, fit), row(laplace, OFFSET), force, spare(laplace))
         for index in range(trial.size):
-            momentum[index] += step * (force[index] + trial[index])
+            momentum[index] += power * step * (force[index] + trial[index])
         _rotate(trial, momentum, step if kick + 1 < kicks else 0.5 * step)
     new_weight = log_weight(laplace, fit, trial)
-    log_ratio = new_weight - weight + 0.5 * (gained - dot(trial, trial) - dot(momentum, momentum))
+    log_ratio = power * (new_weight - weight) + 0.5 * (gained - dot(trial, trial) - dot(momentum, momentum))
     accepted = accept(stream, log_ratio)
     if accepted:
         copy(trial, standard)

@@ -80,7 +80,9 @@ class Gauge:
         fitter.standard[:], gradient = standard, np.empty(fitter.problem.dimension)
         weight, kicks, angle, states = self.exact(hyper[None])[0], self.kicks, 0.5 * math.pi, [standard]
         for _ in range(_MOST_TRAJECTORIES):
-            weight, chance, moved = turn(fitter.laplace, hyper, weight, angle, kicks, self.stream, gradient)
+            weight, chance, moved = turn(
+                fitter.laplace, hyper, weight, angle, kicks, self.stream, gradient, 1.0
+            )
             states += [fitter.standard.copy()] * moved
             if len(states) > _DISCARDED + _KEPT:
                 break

@@ -180,4 +180,4 @@ def load_latent_kernels(problem: Problem) -> None:
         fitter.climbed(position[None])
         for kernel in (rotation.enter, rotation.leave):
             kernel(fitter.laplace, position, hyper)
-        rotation.turn(fitter.laplace, hyper, 0.0, 0.0, 0, new_stream(0), position)
+        rotation.turn(fitter.laplace, hyper, 0.0, 0.0, 0, new_stream(0), position, 1.0)

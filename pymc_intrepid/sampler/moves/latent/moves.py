@@ -102,7 +102,7 @@ class BoundLatent(Move):
         careful = not self.kernel.quadratic and rng.random() < _CAREFUL_SHARE
         count = _CAREFUL_FACTOR * math.ceil(kicks[0]) if careful else int(kicks[0] + rng.random())
         angle = _ANGLE * (rng.random() if careful else 1.0)
-        arguments = inner.position, inner.logp, angle, count, self.state.stream, self._gradient
+        arguments = inner.position, inner.logp, angle, count, self.state.stream, self._gradient, 1.0
         inner.logp, chance, accepted = self._turn(self.fitter.laplace, *arguments)
         inner.frame = None
         self.context.count(HAMILTONIAN, size, size * accepted)
