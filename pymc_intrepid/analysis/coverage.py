@@ -5,6 +5,7 @@ import numpy as np
 from pymc_intrepid.analysis import diagnostics
 from pymc_intrepid.analysis.integrating import CALLS_IN_A_FIT
 from pymc_intrepid.analysis.trace import Trace
+from pymc_intrepid.approximation.bridge import robust_spread
 from pymc_intrepid.base.arrays import Integers, Matrix, Vector
 from pymc_intrepid.model.setup import Setup
 from pymc_intrepid.sampler.chain import Settings
@@ -52,7 +53,9 @@ def warnings_if_unchecked(trace: Trace, labels: Integers, copies: int) -> list[s
 
 def warnings_about_coverage(at_others: Vector, at_states: Vector) -> list[str]:
     """Compare the log ratios to a reference at the search's draws with those at the trace's."""
-    missed = float(np.mean(at_others > np.quantile(at_states, 0.999) + _BEYOND))
+    # Where the ratios vary widely, so does the largest of the trace's.
+    margin = max(_BEYOND, robust_spread(at_states))
+    missed = float(np.mean(at_others > np.quantile(at_states, 0.999) + margin))
     if missed > 0.01:
         return [
             f"A short search put {missed:.0%} of its draws where the trace has none, so the trace lacks "
