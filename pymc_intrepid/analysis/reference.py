@@ -115,10 +115,8 @@ def _thinned(by_chain: NDArray[Any], most: int) -> NDArray[Any]:
 def fit_reference(trace: Trace, draws: Integers, labels: Integers, rng: np.random.Generator) -> Reference:
     """Fit each mode of some draws, in the chains' order. Very many modes are taken to be a product over coordinates."""
     periods, fitter = trace.target.periods, trace.integrated.exact if trace.integrated else None
-    middles, columns = (
-        far_from_seams(trace.rows[draws], periods),
-        fitter.hyper if fitter else np.arange(periods.size),
-    )
+    middles = far_from_seams(trace.rows[draws], periods)
+    columns = fitter.hyper if fitter else np.arange(periods.size)
     positions = wrapped_about(trace.rows[draws], middles, periods)[:, columns]
     blocks = [(np.arange(columns.size), groups_of(labels))]
     if labels.max() >= MANY_MODES:

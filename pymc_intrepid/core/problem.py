@@ -35,9 +35,7 @@ class Latents(NamedTuple):
 
     coordinates: Integers  # In ascending order.
     quadratic: bool  # Whether it seems to be exactly normal.
-    plain: (
-        bool  # Whether it seems concave, and is no mixture. Then a second peak in them is not to be expected.
-    )
+    plain: bool  # Whether it seems concave, and is no mixture. Then no second peak is to be expected.
 
 
 class Curvature(NamedTuple):

@@ -17,11 +17,9 @@ from pymc_intrepid.kernels.atlas import mixture_at, mixture_draws, pack
 from pymc_intrepid.sampler.plan import Plan
 
 _CHART_DRAWS, _DRAWS_IN_A_TAIL = 2000, 24
-_FOLLOWED, _FURTHER, _SPREAD = (
-    1.5,
-    1.5,
-    2.5,
-)  # In standard deviations. The other coordinates follow only so far.
+# In standard deviations: how far out a tail's chart lies with the other coordinates following, how much further
+# without them, and its added spread.
+_FOLLOWED, _FURTHER, _SPREAD = 1.5, 1.5, 2.5
 _LEAST_SHARE, _MOST_SHARE = 0.02, 0.4
 
 
@@ -40,12 +38,13 @@ def with_tails(problem: Problem, plan: Plan, masses: Vector, stream: Stream) -> 
 def _with_tails_of(problem: Problem, plan: Plan, mode: int, stream: Stream) -> Plan:
     """Each coordinate's two tails are offered a chart. Their shares minimise the importance weights' variance."""
     drawn = draws_of(plan, mode, stream)
+    drawn = np.clip(drawn, *np.quantile(drawn, [0.002, 0.998], axis=0))  # A bent chart's rare draws are vast.
     middle, spread, charts = np.median(drawn, axis=0), np.atleast_2d(np.cov(drawn.T)), []
+    if not (np.isfinite(spread).all() and spread.diagonal().all()):
+        return plan
     for index, axis in enumerate(np.diag(np.sqrt(spread.diagonal()))):
-        step, wider = (
-            _FOLLOWED * spread[index] / axis[index] + _FURTHER * axis,
-            spread + np.diag(_SPREAD * axis) ** 2,
-        )
+        step = _FOLLOWED * spread[index] / axis[index] + _FURTHER * axis
+        wider = spread + np.diag(_SPREAD * axis) ** 2
         charts += [dense_chart(middle + x, wider, problem.target.periods) for x in (step, -step)]
     offered = pack([*charts, dense_chart(middle, spread, problem.target.periods)])
     points, at_offered = mixture_draws(offered, _DRAWS_IN_A_TAIL * (len(charts) + 1), stream)

@@ -62,11 +62,8 @@ class Fitter:
         quadratic: bool,
         smooth: bool,
     ) -> None:
-        self.problem, self.latent, self.hyper = (
-            problem,
-            latent,
-            np.delete(np.arange(problem.dimension), latent),
-        )
+        self.problem, self.latent = problem, latent
+        self.hyper = np.delete(np.arange(problem.dimension), latent)
         self.curvature, sparsity, size = curvature, curvature.sparsity, latent.size
         length = (
             problem.dimension

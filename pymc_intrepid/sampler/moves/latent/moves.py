@@ -85,10 +85,8 @@ class BoundLatent(Move):
 
     def enter(self) -> None:
         state, inner = self.state, self.inner.state
-        if self._left != (
-            state.position.tobytes(),
-            state.logp,
-        ):  # Whatever changed that may have changed the target.
+        # Whatever changed the state may have changed the target.
+        if self._left != (state.position.tobytes(), state.logp):
             self.fitter.forget()
         inner.logp = state.logp + self._enter(self.fitter.laplace, state.position, inner.position)
         inner.frame, self._left = None, (state.position.tobytes(), state.logp)

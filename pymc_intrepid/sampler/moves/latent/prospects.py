@@ -56,10 +56,8 @@ def is_promising(problem: Problem, whole: ChartAdapter) -> bool:
         return False
     if not (latents.plain or whole.done) or not (curvature := problem.curvature(latents.coordinates)):
         return False
-    effort, size = (
-        hyper_effort(problem, whole.effort, latents, curvature),
-        problem.dimension - latents.coordinates.size,
-    )
+    effort = hyper_effort(problem, whole.effort, latents, curvature)
+    size = problem.dimension - latents.coordinates.size
     scouting = options.enough_scouts * effort.climb_calls
     if effort.search_calls < scouting:
         return False
