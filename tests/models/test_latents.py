@@ -1,7 +1,5 @@
 """Whole runs on models whose latents are integrated out, against exact answers."""
 
-from functools import partial
-
 import numpy as np
 import pymc as pm
 import pytensor
@@ -11,7 +9,6 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import pymc_intrepid as intrepid
-from pymc_intrepid.core.options import Options
 from tests.models.sampling import assert_mean, pymc_in_python, sample  # noqa: F401
 
 LOGS = np.linspace(-9, 3, 1201)
@@ -104,8 +101,8 @@ def test_modes_of_the_hyperparameters_get_their_weights():
 
 
 def test_a_tones_amplitudes_are_carried_with_its_frequency(monkeypatch):
-    """The model is too small for a gradient. The search of the whole gets no time, or it might finish first."""
-    monkeypatch.setattr("pymc_intrepid.model.setup.Options", partial(Options, time_before_latents=0))
+    """The model is too small for a gradient. Its latents would come first only if the tone were weak and slow to find."""
+    monkeypatch.setattr("pymc_intrepid.sampler.moves.latent.prospects.comes_first", lambda problem: True)
     rng = np.random.default_rng(1)
     days = rng.choice(300, 30, replace=False) - 150 + rng.normal(0, 0.002, 30)
     y = rng.normal(0.6 * np.cos(1.3 * days), 0.3)

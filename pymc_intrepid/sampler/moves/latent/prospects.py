@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from itertools import compress
 
-from pymc_intrepid.core.options import GOOD_FIT, LONE_SHARE
+from pymc_intrepid.core.options import GOOD_FIT, LONE_SHARE, WEIGHTY
 from pymc_intrepid.core.problem import Curvature, Latents, Problem
 from pymc_intrepid.sampler import mixing
 from pymc_intrepid.sampler.effort import Effort, choose_effort
 from pymc_intrepid.sampler.moves.charting import ChartAdapter
+from pymc_intrepid.sampler.search.modes import ModeMixture
 
 _STEPS = 3  # Of Newton's method in a fit, where the density is not normal.
 _DRAWS = 1000  # That a run is taken to make.
@@ -41,6 +43,13 @@ def hyper_effort(problem: Problem, whole: Effort, latents: Latents, curvature: C
     )
 
 
+def _fits_poorly(whole: ChartAdapter) -> bool:
+    modes = whole.search.modes
+    return bool(modes) and any(
+        x.fit <= GOOD_FIT for x in compress(modes, ModeMixture(modes).masses > WEIGHTY)
+    )
+
+
 def is_promising(problem: Problem, whole: ChartAdapter) -> bool:
     """At this stage of the charts of the whole. Nothing is compiled until the cheaper tests have passed."""
     options, gradient = problem.options, bool(problem.target.gradient)
@@ -48,9 +57,9 @@ def is_promising(problem: Problem, whole: ChartAdapter) -> bool:
         return False
     step_time = whole.effort.gradient_time(problem.dimension) if gradient else whole.effort.call_time
     spent = whole.calls * step_time if problem.chartable else math.inf
-    # In a model too small for a gradient, a few more walks mend a poor first fit sooner than a Hessian is compiled.
-    fitting = not (whole.rounds and gradient) or whole.search.modes[0].fit > GOOD_FIT
-    if not (comes_first(problem) or whole.done) and fitting and spent < options.time_before_latents:
+    # In a model too small for a gradient, charts mostly come to fit, and then they weigh modes more sharply.
+    failing = (any if gradient else all)([_fits_poorly(whole), spent >= options.time_before_latents])
+    if not (comes_first(problem) or whole.done or failing):
         return False
     if not (latents := problem.latents()) or not leaves_few(problem, latents):
         return False
