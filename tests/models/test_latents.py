@@ -101,7 +101,7 @@ def test_modes_of_the_hyperparameters_get_their_weights():
 
 
 def test_a_tones_amplitudes_are_carried_with_its_frequency(monkeypatch):
-    """The model is too small for a gradient. Its latents would come first only if the tone were weak and slow to find."""
+    """The model is too small for a gradient. Its latents would be tried only if the tone were slow to chart."""
     monkeypatch.setattr("pymc_intrepid.sampler.moves.latent.prospects.comes_first", lambda problem: True)
     rng = np.random.default_rng(1)
     days = rng.choice(300, 30, replace=False) - 150 + rng.normal(0, 0.002, 30)
