@@ -14,8 +14,9 @@ from pymc_intrepid.core.problem import Problem
 from pymc_intrepid.model.graph.traversal import kind_of
 from pymc_intrepid.model.latent.flow import PRODUCTS, is_elementwise, is_linear, reached
 
-# The log density along a line, from the best shape to the worst.
-QUADRATIC, CONCAVE, ONE_PEAK, OTHER = range(4)
+# The log density along a line, from the best shape to the worst. A loose one has one peak and heavy tails.
+QUADRATIC, CONCAVE, ONE_PEAK, LOOSE, OTHER = range(5)
+_HELD = 50.0  # A fall of so many nats within the prior's range shows that data hold a coordinate.
 _LINES = 24
 _STATIONS, _NUDGE = np.linspace(-3, 3, 15), 1e-4  # In the prior's spread.
 # A density that ends so few nats from its top has met a constraint, and has not overflowed.
@@ -51,7 +52,7 @@ def _shape_along(logps: Vector, slopes: Vector) -> int:
 
 def shape_in(problem: Problem, coordinates: Integers, origins: Matrix, rng: np.random.Generator) -> int:
     """The worst shape of the density along some of these coordinates, through some of the origins."""
-    worst = QUADRATIC
+    worst, fall = QUADRATIC, 0.0
     for line, index in enumerate(
         np.resize(rng.permutation(coordinates), np.clip(coordinates.size, len(origins), _LINES))
     ):
@@ -61,7 +62,8 @@ def shape_in(problem: Problem, coordinates: Integers, origins: Matrix, rng: np.r
         logps = slopes if np.isfinite(slopes).all() else problem(points)
         if (worst := max(worst, _shape_along(logps, slopes))) == OTHER:
             break
-    return worst
+        fall = max(fall, np.ptp(np.nancumsum(slopes)) * (points[1, index] - points[0, index]))
+    return LOOSE if worst == ONE_PEAK and fall < _HELD else worst
 
 
 def is_quadratic(problem: Problem, coordinates: Integers, origins: Matrix, rng: np.random.Generator) -> bool:
@@ -114,12 +116,13 @@ def chosen_leaves(total: Any, shapes: dict[Any, int], most_hyperparameters: int)
     """The latent leaves, from each one's shape, and whether nothing hints at a second peak in them.
 
     A variable that is too large to be a hyperparameter may be within a mixture. A small one need not be concave,
-    since data that leave the latents near normal make it so about its peak, as they do a bounded coefficient.
+    since data that leave the latents near normal make it so about its peak, as they do a bounded coefficient. If no
+    data hold it, its tails stay heavy, and it is better charted.
     """
     chosen, plain, mixed = list[Any](), True, False
     for leaf in sorted(shapes, key=lambda x: (-np.prod(x.type.shape), shapes[x])):
         large = np.prod(leaf.type.shape) > most_hyperparameters
-        if shapes[leaf] < OTHER:
+        if shapes[leaf] < (OTHER if large else LOOSE):
             met = meeting(total, [*chosen, leaf])
             if met.additive and (large or met.mixed == mixed):
                 chosen, mixed = [*chosen, leaf], met.mixed

@@ -36,6 +36,15 @@ def test_a_variable_with_two_peaks_or_an_edge_is_not_latent():
     assert names_of(problem, problem.latents().coordinates) == {"plain"}
 
 
+def test_a_small_variable_with_heavy_tails_is_latent_only_if_data_hold_it():
+    with pm.Model() as model:
+        pm.MvStudentT("loose", 5, mu=np.zeros(4), scale=np.eye(4))
+        effects = pm.Normal("effects", 0, pm.HalfNormal("spread"), shape=40)
+        pm.StudentT("y", 4, mu=pm.StudentT("held", 3) + effects.mean(), sigma=0.1, observed=np.zeros(40))
+    problem = problem_of(model)
+    assert names_of(problem, problem.latents().coordinates) == {"effects", "held"}
+
+
 def met(model, *names):
     total, leaves = plain_density(DensityGraph(model, model.value_vars))
     return meeting(total, [leaf for x, leaf in leaves.items() if model.values_to_rvs[x].name in names])
