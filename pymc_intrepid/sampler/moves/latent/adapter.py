@@ -116,7 +116,7 @@ class LatentAdapter:
         charts.run_round(hyper)
         if (charts.rounds == 1 or charts.done) and self._finds_another_peak(problem, fitter, rng):
             return self._drop("the latents have another peak")
-        tried = charts.rounds > 1 and charts.calls > _PATIENCE * charts.effort.tuning_calls
+        tried = (charts.rounds > 1 or whole.done) and charts.calls > _PATIENCE * charts.effort.tuning_calls
         if tried and max(mode.fit for mode in charts.search.modes) < problem.options.poor_fit:
             return self._drop("no chart fits the hyperparameters")
         if charts.pilot and charts.pilot.lost_mass > LOST_MASS:
@@ -197,7 +197,9 @@ class LatentAdapter:
             shift = shifts[0] * (not charts.changing)
             if (place := hidden_mass(charts.search, charts.pilot.plan, shift, gauge, rng)) is not None:
                 self.whole.hints = np.vstack([self.whole.hints, fitter.peaks(place[None], peak)[0]])
-                self.modes = int((made.masses > WEIGHTY).sum()) + gauge.is_beyond_a_valley(place)
+                # A straight line to the end of a bent tail has a valley too.
+                apart = charts.search.light.at(place).any() and gauge.is_beyond_a_valley(place)
+                self.modes = int((made.masses > WEIGHTY).sum() + apart)
                 return self._drop("Laplace's approximation hides part of the posterior")
             made.masses = exact_masses(charts.search, made.masses, gauge)
             kernel = replace(kernel, inner=corrected(kernel.inner, shifts, made.masses))

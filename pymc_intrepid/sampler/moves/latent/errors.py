@@ -59,10 +59,10 @@ class Gauge:
         return float(np.sum(bounds)) / 2
 
     def is_beyond_a_valley(self, hyper: Vector) -> bool:
-        """Of the exact density, halfway from the origin."""
+        """Whether the exact density, measured afresh, is high there and has a valley halfway from the origin."""
         ends = self.origin.hyper, (self.origin.hyper + hyper) / 2, hyper
         first, middle, last = (self.approximate(x[None])[0] + self.gain(x) for x in ends)
-        return bool(middle < min(first, last) - MINOR)
+        return bool(last > first - MINOR and middle < min(first, last) - MINOR)
 
     def _errors(self, hyper: Vector, standards: Matrix) -> Vector:
         weights = np.empty(len(standards))
