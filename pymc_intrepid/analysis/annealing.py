@@ -52,11 +52,8 @@ class Annealing:
 
     def _path(self, position: Vector, powers: Vector) -> tuple[float, float]:
         """Its gain, and its trajectories' mean chance."""
-        laplace, hyper, gradient = (
-            self.fitter.laplace,
-            np.empty(self.fitter.hyper.size),
-            np.empty(position.size),
-        )
+        laplace = self.fitter.laplace
+        hyper, gradient = np.empty(laplace.hyper.size), np.empty(position.size)
         weight = first = self.fitter.problem(position[None])[0] + enter(laplace, position, hyper)
         total = chances = 0.0
         for power in powers.tolist() if abs(first) < math.inf else ():

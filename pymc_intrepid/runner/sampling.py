@@ -16,6 +16,7 @@ from pytensor.graph.basic import Variable
 from pymc_intrepid.base.numeric_settings import optional_count
 from pymc_intrepid.emulation.regression import NotEmulableError
 from pymc_intrepid.emulation.surrogate import require_emulable
+from pymc_intrepid.execution.calls import is_costly
 from pymc_intrepid.execution.workers import Workers, require_one_way
 from pymc_intrepid.model.compile.audit import MismatchError
 from pymc_intrepid.model.setup import Setup
@@ -123,7 +124,8 @@ def sample(
         setup = setup.of(density)
     outputs = outputs_for(setup.density.model, setup.density, checkpoint, options)
     options.variables(outputs.model)
-    job = Job(setup, outputs, saved=checkpoint is not None, has_log=has_log(checkpoint))
+    logged = is_costly(setup.density) and has_log(checkpoint)  # Looking reads the whole checkpoint.
+    job = Job(setup, outputs, saved=checkpoint is not None, has_log=logged)
     emulating = bool(emulate) and max_calls is not None and tune != 0 and _can_emulate(job)
     # A deterministic that cannot be computed should fail now, and not when the calls are spent.
     job.outputs.free_values(job.outputs.layout.ravel(setup.density.initial_point)[None], 0)

@@ -43,9 +43,7 @@ class ChartAdapter:
         False  # Whether other moves change the target, by changing the coordinates that it holds.
     )
     earlier: Plan | None = None  # From the last search of such a target.
-    tails: bool = (
-        False  # Whether long tails get charts of their own, as they must where a draw has few moves.
-    )
+    tails: bool = False  # Whether long tails get charts, as they must where a draw has few moves.
     rounds: int = 0
     calls: int = 0
     gradient: bool = False  # Whether the model's gradient is there and sound.
